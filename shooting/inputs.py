@@ -1,0 +1,129 @@
+"""Turn the numbers and names that a user gives into arrays, or say what is wrong with them."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from shooting.errors import ProblemError, unknown_parameter
+
+MAX_STATES = 100
+MAX_CONTROLS = 20
+MAX_BUDGETS = 50
+MAX_TERMINAL_CONSTRAINTS = 200
+MAX_PARAMETER_VALUES = 100_000
+
+
+class Parameters(dict[str, Any]):
+    """The `p` that the user's functions receive: read-only, and clear about a misspelt name."""
+
+    def __missing__(self, name: str) -> Any:
+        raise ProblemError(unknown_parameter(name, self))
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        raise TypeError("params is read-only; use problem.with_params(...)")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Parameters, (dict(self),)
+
+
+class Numbers(NamedTuple):
+    """Everything numerical about a problem, in the user's units."""
+
+    params: Float[np.ndarray, " p"]  # the parameters' values, end to end
+    x0: Float[np.ndarray, " n"]
+    horizon: float
+    low: Float[np.ndarray, " m"]
+    high: Float[np.ndarray, " m"]
+    limits: Float[np.ndarray, " budgets"]
+
+
+def finite_array(field: str, value: Any) -> Float[np.ndarray, "..."]:
+    """A read-only copy of `value` in 64-bit floats."""
+    try:
+        given = np.asarray(value)
+        if given.dtype.kind in "USc" or value is None:
+            raise TypeError
+        array = given.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        raise ProblemError(f"{field} must be real numbers in a regular shape, not {value!r:.80}") from None
+    if not np.isfinite(array).all():
+        raise ProblemError(f"{field} holds NaN or infinity; give finite numbers")
+    array.flags.writeable = False
+    return array
+
+
+def finite_number(field: str, value: Any) -> float:
+    array = finite_array(field, value)
+    if array.size != 1:
+        raise ProblemError(f"{field} must be one number, but it has shape {array.shape}")
+    return array.item()
+
+
+def positive_number(field: str, value: Any) -> float:
+    number = finite_number(field, value)
+    if number <= 0:
+        raise ProblemError(f"{field} must be positive, not {number:g}")
+    return number
+
+
+def check_size(field: str, size: int, limit: int) -> None:
+    if size > limit:
+        raise ProblemError(f"{field} has {size} entries and the limit is {limit}; reduce the model")
+
+
+def read_parameters(params: Any) -> Parameters:
+    if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
+        raise ProblemError("params must be a dict from names to numbers, such as {'beta': 0.2}")
+    arrays = {name: finite_array(f"params[{name!r}]", value) for name, value in params.items()}
+    check_size("params", sum(array.size for array in arrays.values()), MAX_PARAMETER_VALUES)
+    return Parameters({name: array if array.ndim else array.item() for name, array in arrays.items()})
+
+
+def read_names(field: str, names: Any, count: int, letter: str) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"{letter}[{k}]" for k in range(count))
+    names = (names,) if isinstance(names, str) or not isinstance(names, Iterable) else tuple(names)
+    if len(names) != count or not all(isinstance(name, str) for name in names):
+        raise ProblemError(f"{field} must be a list of {count} strings, not {names!r:.80}")
+    return tuple(map(str, names))
+
+
+def read_numbers(params: Parameters, x0: Any, horizon: Any, bounds: Any, limits: list[Any]) -> Numbers:
+    """Each of the last four is a value, or a function of the parameters that gives one."""
+
+    def value_of(field: str, given: Any | Callable[[Parameters], Any]) -> Any:
+        if not callable(given):
+            return given
+        try:
+            return given(params)
+        except Exception as error:
+            raise ProblemError(f"{field}(p) failed: {error}") from error
+
+    start = finite_array("x0", value_of("x0", x0))
+    if start.ndim > 1 or start.size == 0:
+        raise ProblemError(f"x0 must be a flat list with a number for each state, not shape {start.shape}")
+    check_size("x0", start.size, MAX_STATES)
+    check_size("budgets", len(limits), MAX_BUDGETS)
+    low, high = _read_bounds(value_of("control_bounds", bounds))
+    fields = (f"budgets[{k}].limit" for k in range(len(limits)))
+    return Numbers(
+        params=np.concatenate([np.ravel(value) for value in params.values()] or [np.zeros(0)]),
+        x0=start.reshape(-1),
+        horizon=positive_number("horizon", value_of("horizon", horizon)),
+        low=low,
+        high=high,
+        limits=np.array([finite_number(f, value_of(f, q)) for f, q in zip(fields, limits, strict=True)]),
+    )
+
+
+def _read_bounds(value: Any) -> Float[np.ndarray, "2 m"]:
+    bounds = np.atleast_2d(finite_array("control_bounds", value))
+    if bounds.ndim != 2 or bounds.shape[1] != 2 or len(bounds) == 0:
+        raise ProblemError("control_bounds must have a (low, high) pair for each control, such as [(0, 1)]")
+    check_size("control_bounds", len(bounds), MAX_CONTROLS)
+    for k, (low, high) in enumerate(bounds):
+        if low > high:
+            raise ProblemError(f"control_bounds[{k}] is reversed; write ({high:g}, {low:g})")
+    return bounds.T

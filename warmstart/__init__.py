@@ -1,0 +1,1 @@
+"""Direct methods for the peak problem. Private to peakshoot: the public names are in `shooting`."""

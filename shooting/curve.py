@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from numpy.polynomial.polynomial import polyder, polyval
 
 
 class Curve(NamedTuple):
@@ -34,6 +35,18 @@ class Curve(NamedTuple):
         weights = lagrange_weights(part, self.samples.shape[1])
         weights = weights.reshape(weights.shape + (1,) * (self.samples.ndim - 2))
         return np.sum(weights * self.samples[piece], axis=t.ndim)
+
+    def maximum(self) -> float:
+        """The largest value of a scalar curve, between its samples too."""
+        points = self.samples.shape[1]
+        base = self.samples[:, 0]
+        coefficients = monomial_matrix(points) @ (self.samples.T - base)
+        slope, curvature = polyder(coefficients), polyder(coefficients, 2)
+        part = self.samples.argmax(axis=1) / (points - 1)
+        for _ in range(6):  # Newton's method for the top of each piece
+            bend = np.minimum(polyval(part, curvature, tensor=False), -1e-30)
+            part = np.clip(part - polyval(part, slope, tensor=False) / bend, 0, 1)
+        return float(max(self.samples.max(), np.max(base + polyval(part, coefficients, tensor=False))))
 
     def integral(self) -> Float[np.ndarray, "*value"]:
         points = self.samples.shape[1]

@@ -55,6 +55,7 @@ class Equations:
         self.inequalities = jax.eval_shape(self.terminal_ineq, x, p).size
         check_size("terminal_eq", self.equalities, MAX_TERMINAL_CONSTRAINTS)
         check_size("terminal_ineq", self.inequalities, MAX_TERMINAL_CONSTRAINTS)
+        self.derived: dict[str, Any] = {}  # what later stages build from these functions, once
         self._at_start = jax.jit(self._values_at_start)
 
     def rates(

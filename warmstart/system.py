@@ -28,3 +28,7 @@ class System(NamedTuple):
         """g = dy/dt along the field."""
         along = (jnp.ones_like(t), self.field(t, x, s, data))
         return jax.jvp(lambda t, x: self.output(t, x, data), (t, x), along)[1]
+
+    def constraints(self, x: Float[Array, " d"], data: Float[Array, " data"]) -> Float[Array, " q"]:
+        """The inequalities, then the equalities: the order of every vector of multipliers."""
+        return jnp.concatenate([self.inequalities(x, data), self.equalities(x, data)])

@@ -1,0 +1,84 @@
+"""Integrate the model under a given control, with nothing taken from the method that found it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from shooting.curve import Curve, lagrange_weights
+from shooting.run import Trajectories
+from shooting.scaling import Scaled
+from warmstart.rollout import Rollout, roll_out, stage_times
+
+TOLERANCE = 1e-8  # on each scaled constraint, for a control to count as admissible
+ACCURACY = 2e-9  # sought in the scaled outputs and constraints
+MOST_STEPS = 400_000
+
+
+class Replay(NamedTuple):
+    """All in scaled units."""
+
+    control: Curve
+    rollout: Rollout
+    peak: float  # maximised between the steps; infinite if the integration failed
+    error: float  # an estimate, for the outputs and the constraints
+
+    @property
+    def admissible(self) -> bool:
+        return self.rollout.miss <= TOLERANCE and self.error <= 100 * TOLERANCE
+
+    @property
+    def output(self) -> Curve:
+        return _through_steps(self.rollout.times, self.rollout.outputs)
+
+    def trajectories(self, scaled: Scaled) -> Trajectories:
+        """The control, states and output in the user's units."""
+        numbers, units, n = scaled.problem._numbers, scaled.units, scaled.problem._equations.states
+        states = _through_steps(self.rollout.times, self.rollout.states[:, :n])
+        return Trajectories(
+            control=scaled.user_curve(self.control, numbers.high - numbers.low, numbers.low),
+            low=numbers.low,
+            high=numbers.high,
+            state=scaled.user_curve(states, units.states[:n]),
+            output=scaled.user_curve(self.output, units.output, units.output_origin),
+        )
+
+
+def replay(scaled: Scaled, control: Curve, accuracy: float = ACCURACY) -> Replay:
+    """Halve the steps until the outputs and constraints settle. `control` is clipped to [0, 1]."""
+    parts, pieces = 4, len(control.samples)
+    coarse, before = roll_out_curve(scaled, control, parts // 2), np.inf
+    while True:
+        fine = roll_out_curve(scaled, control, parts)
+        error = _error(coarse, fine)
+        # Once rounding or a jump in the model sets the error, more steps buy little.
+        settled = error <= accuracy or (error <= TOLERANCE and error > before / 2)
+        if settled or 2 * parts * pieces > (MOST_STEPS if fine.finite else MOST_STEPS / 20):
+            break
+        coarse, before, parts = fine, error, 2 * parts
+    peak = _through_steps(fine.times, fine.outputs).maximum() if fine.finite else np.inf
+    return Replay(control, fine, peak, error)
+
+
+def roll_out_curve(scaled: Scaled, control: Curve, parts: int) -> Rollout:
+    """With `parts` equal steps in each piece of the control, so that none steps over a kink or jump."""
+    grid = np.linspace(0, 1, parts + 1)
+    weights = lagrange_weights(stage_times(grid).ravel(), control.samples.shape[1])
+    controls = np.clip(weights @ control.samples, 0, 1).reshape(-1, 3, control.samples.shape[2])
+    times = control.breaks[:-1, None] + np.diff(control.breaks)[:, None] * grid[:-1]
+    return roll_out(scaled.system, scaled.data, np.append(times, control.breaks[-1]), controls)
+
+
+def _error(coarse: Rollout, fine: Rollout) -> float:
+    """Richardson's estimate for a fourth-order method. Far below the peak, the output matters less."""
+    if not (coarse.finite and fine.finite):
+        return np.inf
+    outputs = np.abs(fine.outputs[::2] - coarse.outputs) / (
+        1 + 100 * (fine.outputs.max() - coarse.outputs) ** 2
+    )
+    return float(max(outputs.max(), np.abs(fine.constraints - coarse.constraints).max(initial=0))) / 15
+
+
+def _through_steps(times: Float[np.ndarray, " k+1"], values: Float[np.ndarray, "k+1 *value"]) -> Curve:
+    """A quartic through each four steps."""
+    return Curve(times[::4], values[np.arange(0, len(times) - 1, 4)[:, None] + np.arange(5)])

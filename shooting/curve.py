@@ -22,6 +22,11 @@ class Curve(NamedTuple):
     def linear(cls, times: Float[np.ndarray, " k"], values: Float[np.ndarray, "k *value"]) -> "Curve":
         return cls(times, np.stack([values[:-1], values[1:]], axis=1))
 
+    @classmethod
+    def quartic(cls, times: Float[np.ndarray, " 4k+1"], values: Float[np.ndarray, "4k+1 *value"]) -> "Curve":
+        """Through each five values, whose times are evenly spaced."""
+        return cls(times[::4], values[np.arange(0, len(times) - 1, 4)[:, None] + np.arange(5)])
+
     @property
     def times(self) -> Float[np.ndarray, "pieces points"]:
         """The time of each sample."""
@@ -48,10 +53,13 @@ class Curve(NamedTuple):
             part = np.clip(part - polyval(part, slope, tensor=False) / bend, 0, 1)
         return float(max(self.samples.max(), np.max(base + polyval(part, coefficients, tensor=False))))
 
-    def integral(self) -> Float[np.ndarray, "*value"]:
+    def quadrature(self) -> Float[np.ndarray, "pieces points"]:
+        """The weight of each sample in the curve's integral."""
         points = self.samples.shape[1]
-        weights = 1 / np.arange(1, points + 1) @ monomial_matrix(points)
-        return np.einsum("i,j,ij...->...", np.diff(self.breaks), weights, self.samples)
+        return np.outer(np.diff(self.breaks), 1 / np.arange(1, points + 1) @ monomial_matrix(points))
+
+    def integral(self) -> Float[np.ndarray, "*value"]:
+        return np.tensordot(self.quadrature(), self.samples, 2)
 
 
 @cache

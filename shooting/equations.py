@@ -83,6 +83,10 @@ class Equations:
                     "division by zero, or a log or root of a negative number, and check x0 and params"
                 )
 
+    def initial_output(self, numbers: Numbers) -> float:
+        """y(0), which no control can change."""
+        return float(self._at_start(numbers.x0, numbers.low, numbers.params)["output"])
+
     def _values_at_start(
         self, x: Float[Array, " n"], u: Float[Array, " m"], p: Float[Array, " p"]
     ) -> dict[str, Array]:

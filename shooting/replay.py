@@ -23,18 +23,23 @@ class Replay(NamedTuple):
     peak: float  # maximised between the steps; infinite if the integration failed
     error: float  # an estimate, for the outputs and the constraints
 
+    @classmethod
+    def of(cls, control: Curve, rollout: Rollout, error: float) -> "Replay":
+        peak = Curve.quartic(rollout.times, rollout.outputs).maximum() if rollout.finite else np.inf
+        return cls(control, rollout, peak, error)
+
     @property
     def admissible(self) -> bool:
         return self.rollout.miss <= TOLERANCE and self.error <= 100 * TOLERANCE
 
     @property
     def output(self) -> Curve:
-        return _through_steps(self.rollout.times, self.rollout.outputs)
+        return Curve.quartic(self.rollout.times, self.rollout.outputs)
 
     def trajectories(self, scaled: Scaled) -> Trajectories:
         """The control, states and output in the user's units."""
         numbers, units, n = scaled.problem._numbers, scaled.units, scaled.problem._equations.states
-        states = _through_steps(self.rollout.times, self.rollout.states[:, :n])
+        states = Curve.quartic(self.rollout.times, self.rollout.states[:, :n])
         return Trajectories(
             control=scaled.user_curve(self.control, numbers.high - numbers.low, numbers.low),
             low=numbers.low,
@@ -56,8 +61,7 @@ def replay(scaled: Scaled, control: Curve, accuracy: float = ACCURACY) -> Replay
         if settled or 2 * parts * pieces > (MOST_STEPS if fine.finite else MOST_STEPS / 20):
             break
         coarse, before, parts = fine, error, 2 * parts
-    peak = _through_steps(fine.times, fine.outputs).maximum() if fine.finite else np.inf
-    return Replay(control, fine, peak, error)
+    return Replay.of(control, fine, error)
 
 
 def roll_out_curve(scaled: Scaled, control: Curve, parts: int) -> Rollout:
@@ -77,8 +81,3 @@ def _error(coarse: Rollout, fine: Rollout) -> float:
         1 + 100 * (fine.outputs.max() - coarse.outputs) ** 2
     )
     return float(max(outputs.max(), np.abs(fine.constraints - coarse.constraints).max(initial=0))) / 15
-
-
-def _through_steps(times: Float[np.ndarray, " k+1"], values: Float[np.ndarray, "k+1 *value"]) -> Curve:
-    """A quartic through each four steps."""
-    return Curve(times[::4], values[np.arange(0, len(times) - 1, 4)[:, None] + np.arange(5)])

@@ -13,7 +13,7 @@ from scipy.optimize import OptimizeResult, minimize
 from warmstart.rollout import Rollout, linearise, roll_out, stage_times
 from warmstart.system import System
 
-FEASIBLE = 1e-5  # a scaled constraint miss that shooting can take over from
+FEASIBLE = 1e-4  # a scaled constraint miss that shooting can take over from
 WATCHED_PER_INTERVAL = 4  # the times in each interval at which y ≤ z is imposed
 WEIGHT = 10.0  # on the cost: SLSQP starts from a unit Hessian, and this lengthens its first steps
 FAR = 1e6  # stands in for the values of a rollout that blew up, so that the line search backs off
@@ -57,6 +57,10 @@ class CoarseMesh:
             self._last = knots.tobytes(), roll_out(self.system, self.data, self.times, controls)
         return self._last[1]
 
+    def watch(self, intermediate_result: OptimizeResult) -> None:
+        if self.stop():
+            raise StopIteration
+
     def values(self, knots: Vector) -> tuple[Vector, Vector]:
         rollout = self.roll_out(knots)
         outputs, constraints = rollout.outputs[:: self.every], rollout.constraints
@@ -80,13 +84,21 @@ class CoarseMesh:
 
 
 def solve_p0(mesh: CoarseMesh, control: Float[np.ndarray, "knots m"], iterations: int) -> Guess:
-    """Minimise a constant z with y ≤ z."""
+    """Minimise a constant z with y ≤ z. If that ends infeasible, restore the constraints and try again."""
 
     def level(y: Vector, z: Vector) -> tuple[Vector, Matrix, Matrix]:
         return np.full_like(y, z[0]), np.zeros((len(y), len(y))), np.ones((len(y), 1))
 
-    peak = mesh.values(control.ravel())[0].max(keepdims=True)
-    return _minimise_level(mesh, control, level, peak, (-np.inf, np.inf), iterations)[0]
+    def descend(control: Matrix) -> Guess:
+        peak = mesh.values(control.ravel())[0].max(keepdims=True)
+        return _minimise_level(mesh, control, level, peak, (-np.inf, np.inf), iterations)[0]
+
+    guesses = [descend(control)]
+    if not guesses[0].rollout.miss <= FEASIBLE:
+        guesses.append(restore(mesh, guesses[0].control if guesses[0].rollout.finite else control))
+        if guesses[1].rollout.miss <= FEASIBLE:
+            guesses.append(descend(guesses[1].control))
+    return min(guesses, key=lambda guess: guess.rank)
 
 
 def solve_p1(mesh: CoarseMesh, start: Guess, iterations: int) -> Guess:
@@ -108,6 +120,22 @@ def solve_p1(mesh: CoarseMesh, start: Guess, iterations: int) -> Guess:
 
     found, converged = _minimise_level(mesh, start.control, level, _least_v(y, owner), (0, 1), iterations)
     return found if converged and found.rank <= start.rank else start
+
+
+def restore(mesh: CoarseMesh, control: Float[np.ndarray, "knots m"]) -> Guess:
+    """Come as close to meeting the constraints as possible, with no regard for the peak."""
+    first = mesh.roll_out(control.ravel())
+    equality = np.arange(len(first.constraints)) >= first.inequalities
+
+    def violation(knots: Vector) -> tuple[float, Vector]:
+        constraints = mesh.values(knots)[1]
+        missed = np.where(equality, constraints, np.maximum(constraints, 0))
+        size = np.sqrt(missed @ missed + 1e-10)
+        return size, missed @ mesh.slopes(knots)[1] / size
+
+    bounds, options = [(0, 1)] * control.size, dict(maxfun=150)
+    found = minimize(violation, control.ravel(), jac=True, bounds=bounds, options=options, callback=mesh.watch)
+    return Guess(found.x.reshape(control.shape), 0 * first.constraints, mesh.roll_out(found.x))
 
 
 def _least_v(y: Vector, owner: Matrix) -> Vector:
@@ -156,10 +184,6 @@ def _minimise_level(
     def rule(kind: str, part: slice) -> dict:
         return dict(type=kind, fun=lambda point: rows(point)[part], jac=lambda point: slopes(point)[part])
 
-    def watch(intermediate_result: OptimizeResult) -> None:
-        if mesh.stop():
-            raise StopIteration
-
     found = minimize(
         lambda point: rows(point)[0],
         np.concatenate([control.ravel(), extra]),
@@ -168,7 +192,7 @@ def _minimise_level(
         bounds=[(0, 1)] * size + [extra_bounds] * len(extra),
         constraints=[rule("eq", slice(1, 1 + equalities)), rule("ineq", slice(1 + equalities, None))],
         options=dict(maxiter=iterations, ftol=1e-6),
-        callback=watch,
+        callback=mesh.watch,
     )
     knots = np.clip(np.nan_to_num(found.x[:size], nan=0.5), 0, 1)
     multipliers = np.roll(found.multipliers[: len(first.constraints)], -equalities) / WEIGHT

@@ -31,10 +31,14 @@ class Rollout(NamedTuple):
         return all(np.isfinite(part).all() for part in (self.states, self.outputs, self.constraints))
 
     @property
-    def miss(self) -> float:
-        """How far the worst constraint is from holding."""
+    def misses(self) -> Float[np.ndarray, " q"]:
+        """How far each constraint is from holding."""
         held, met = np.split(self.constraints, [self.inequalities])
-        return float(max(held.max(initial=0), np.abs(met).max(initial=0))) if self.finite else np.inf
+        return np.concatenate([np.maximum(held, 0), np.abs(met)])
+
+    @property
+    def miss(self) -> float:
+        return float(self.misses.max(initial=0)) if self.finite else np.inf
 
 
 class Linearisation(NamedTuple):
@@ -78,9 +82,16 @@ def roll_out(
         state, part = _advance(system, data, state, *chunk)
         parts.append(part)
     states, outputs = joined(parts, len(controls))
-    held, values, slopes = _constraints(system, data, states[-1])
     states, outputs = np.vstack([first_state, states]), np.append(first_output, outputs)
-    return Rollout(times, controls, states, outputs, np.asarray(values), np.asarray(slopes), len(held))
+    return Rollout(times, controls, states, outputs, *terminal_constraints(system, data, states[-1]))
+
+
+def terminal_constraints(
+    system: System, data: Float[np.ndarray, " data"], state: Float[np.ndarray, " d"]
+) -> tuple[Float[np.ndarray, " q"], Float[np.ndarray, "q d"], int]:
+    """Their values, their gradients, and how many of them are inequalities."""
+    held, values, slopes = _constraints(system, data, state)
+    return np.asarray(values), np.asarray(slopes), len(held)
 
 
 def linearise(system: System, data: Float[np.ndarray, " data"], rollout: Rollout) -> Linearisation:

@@ -1,0 +1,124 @@
+"""The bounds that one extremal gives on the least peak.
+
+Above: the peak under its control, repaired and replayed independently. Below: z(1), less what the
+barriers, the smoothing and the integration may have added to it. That holds if the extremal is the
+global minimum of P3^θ, which shooting cannot know.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import expit
+
+from shooting.control_law import candidates
+from shooting.curve import Curve
+from shooting.extremal import Extremal
+from shooting.flow import Local
+from shooting.hamiltonian import parts
+from shooting.repair import repaired
+from shooting.replay import Replay
+from shooting.run import Trajectories
+from shooting.scaling import Scaled
+from shooting.shooter import Shooter
+from shooting.smoothing import overshoot
+from shooting.structure import sample
+
+
+class Bracket(NamedTuple):
+    """In scaled units."""
+
+    dense: Extremal  # with four nodes to each segment
+    local: Local  # at those nodes
+    replay: Replay
+    value: float  # z(1)
+    regret: float  # ∫ (H − min H) dt, at most
+    missed: float  # the part of the regret that is due to a lower minimum of H elsewhere in the box
+    slackness: float  # Σ multiplier × slack
+    overshoot: float  # δ
+    integration: float
+
+    @property
+    def lower(self) -> float:
+        bound = self.value - self.regret - self.slackness - self.overshoot - self.integration
+        return bound if bound > 0 else 0.0  # y(0) is a bound too
+
+    @property
+    def upper(self) -> float:
+        if not self.replay.admissible:
+            return np.inf
+        return self.replay.peak + (self.replay.error if self.replay.peak > 1e-12 else 0.0)
+
+    @property
+    def smoothing_gap(self) -> float:
+        """The part of the gap that only a smaller ε removes."""
+        return self.replay.peak - max(self.value - self.overshoot, 0.0)
+
+    def trajectories(self, scaled: Scaled) -> Trajectories:
+        _, xi, costate, log_xi_costate = parts(self.dense.nodes)
+        # The costate with z held fixed, where the node's has ξ = z − y held fixed.
+        costate = costate - np.exp(log_xi_costate)[:, None] * self.local.output_by_state
+        units, n, times = scaled.units, scaled.problem._equations.states, self.dense.times
+        return replace(
+            self.replay.trajectories(scaled),
+            costate=scaled.user_curve(Curve.quartic(times, costate[:, :n]), units.output / units.states[:n]),
+            z=scaled.user_curve(Curve.quartic(times, self.local.output + xi), units.output, units.output_origin),
+        )
+
+
+def bracket(shooter: Shooter, scaled: Scaled, extremal: Extremal) -> Bracket:
+    dense = _with_quarters(shooter, extremal)
+    local = shooter.look(dense)
+    found = repaired(scaled, Curve.quartic(dense.times, expit(local.logit)))
+    regret = _barrier_regret(dense, local)
+    missed = np.zeros_like(regret)
+    if shooter.model.structure.general:
+        missed = np.maximum(_best_elsewhere(scaled, dense, local) - regret, 0)
+    return Bracket(
+        dense=dense,
+        local=local,
+        replay=found,
+        value=float(local.output[-1] + parts(extremal.nodes).xi[-1]),
+        regret=float(np.trapezoid(regret + missed, dense.times)),
+        missed=float(np.trapezoid(missed, dense.times)),
+        slackness=float(-extremal.multipliers @ shooter.constraints(extremal)),
+        overshoot=overshoot(np.maximum(np.diff(local.output), 0).sum(), extremal.weights.smoothing),
+        integration=_integration_error(shooter, extremal),
+    )
+
+
+def _with_quarters(shooter: Shooter, extremal: Extremal) -> Extremal:
+    n = len(extremal.times) - 1
+    which, part = np.repeat(np.arange(n), 4), np.tile(np.arange(4) / 4, n)
+    dense = extremal.on_mesh(np.append(extremal.times[which] + part * np.diff(extremal.times)[which], 1.0))
+    inner = np.flatnonzero(part)
+    dense.nodes[inner] = shooter.cross(extremal, extremal.segments(which[inner], part[inner])).node
+    return dense
+
+
+def _barrier_regret(dense: Extremal, local: Local) -> Float[np.ndarray, " n"]:
+    """Where H is convex in s it lies above its tangent, whose slope is minus the barrier's."""
+    slope = dense.weights.barrier * (dense.anchors - local.logit)
+    return np.maximum(slope * expit(local.logit), -slope * expit(-local.logit)).sum(axis=1)
+
+
+def _best_elsewhere(scaled: Scaled, dense: Extremal, local: Local) -> Float[np.ndarray, " n"]:
+    """How much lower H is at the best of many controls across the box, where it need not be convex."""
+    x, xi, p, log_p_xi = parts(dense.nodes)
+    others = candidates(scaled.system.controls, fineness=4)
+    controls = np.concatenate([expit(local.logit)[:, None], np.tile(others, (len(x), 1, 1))], axis=1)
+    field, g = sample(scaled, dense.times, x, controls)
+    alpha, lambda1, lambda2 = dense.weights.smoothing
+    omega = np.exp(-alpha * np.logaddexp(0, -lambda2 * xi))[:, None]
+    xi_rate = (np.logaddexp(0, -lambda1 * g) - np.logaddexp(0, lambda1 * g) * omega) / lambda1
+    hamiltonian = np.einsum("nd,njd->nj", p, field) + np.exp(log_p_xi)[:, None] * xi_rate
+    return hamiltonian[:, 0] - np.fmin.reduce(hamiltonian, axis=1)
+
+
+def _integration_error(shooter: Shooter, extremal: Extremal) -> float:
+    """Each segment's error and defect, weighed by the costates, which are their effect on z(1)."""
+    crossing = shooter.cross(extremal, extremal.segments())
+    wrong = parts(np.abs(crossing.error) + np.abs(crossing.node - extremal.nodes[1:]))
+    _, _, p, log_p_xi = parts(extremal.nodes[1:])
+    return float(np.sum(np.abs(p) * wrong.state) + np.exp(log_p_xi) @ wrong.xi)

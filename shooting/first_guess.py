@@ -1,0 +1,89 @@
+"""From the direct solution to a guess at an extremal: states forward, then costates backward."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import logit
+
+from shooting.curve import Curve
+from shooting.extremal import ANCHOR_LIMIT, Extremal
+from shooting.hamiltonian import Weights, parts
+from shooting.replay import roll_out_curve
+from shooting.scaling import Scaled
+from shooting.shooter import Shooter
+from shooting.smoothing import Smoothing
+from shooting.starting import MOST_STEPS
+from warmstart.rollout import Rollout, linearise
+
+FROZEN = 1e14  # a barrier weight at which the control is its anchor
+MOST_GAIN = 25.0
+FEWEST_SEGMENTS = 120
+
+
+def first_guess(
+    shooter: Shooter, scaled: Scaled, control: Curve, multipliers: np.ndarray, weights: Weights
+) -> Extremal:
+    """The extremal that `control` would be if the barrier held it fixed."""
+    rollout = _resolved(scaled, control)
+    times, (count, d) = rollout.times, rollout.states.shape
+    extremal = Extremal(
+        times=times,
+        nodes=np.zeros((count, 2 * d + 2)),
+        multipliers=multipliers,
+        anchors=np.clip(logit(np.clip(control(times), 0, 1)), -ANCHOR_LIMIT, ANCHOR_LIMIT),
+        gains=gains(times, linearise(scaled.system, scaled.data, rollout).by_state),
+        weights=weights._replace(barrier=FROZEN),
+        data=scaled.data,
+    )
+    state, xi, costate, log_xi_costate = parts(extremal.nodes)
+    state[:] = rollout.states
+    xi[:] = _xi_along(times, rollout.outputs, weights.smoothing)
+    blocks = shooter.jacobian(extremal).segments[:, : d + 1, : d + 1]
+    # With p = 0 at the last node, the transversality residual is minus the costate that belongs there.
+    p = np.append(-shooter.residual(extremal)[0][count * (2 * d + 2) - d - 1 :][:d], 1.0)
+    for k in reversed(range(count)):
+        costate[k], log_xi_costate[k] = p[:-1], np.log(max(p[-1], 1e-200))
+        p = blocks[k - 1].T @ p
+    return extremal._replace(weights=weights)
+
+
+def _resolved(scaled: Scaled, control: Curve) -> Rollout:
+    """With the fewest steps that follow the states well."""
+    steps = int(np.ceil(FEWEST_SEGMENTS / len(control.samples)))
+    rollout = roll_out_curve(scaled, control, steps)
+    while len(rollout.times) < MOST_STEPS:
+        finer = roll_out_curve(scaled, control, steps := 2 * steps)
+        if rollout.finite and np.abs(finer.states[::2] - rollout.states).max() < 1e-2:
+            break
+        rollout = finer
+    return rollout
+
+
+def gains(times: Float[np.ndarray, " n+1"], by_state: Float[np.ndarray, "n d d"]) -> Float[np.ndarray, "n+1 d"]:
+    """Log of the mean-square effect on later states of a nudge to each state, and at least 0.
+
+    An epidemic that starts at 1e-6 must be followed to a fraction of 1e-6; this finds that with no
+    reference to where the user put zero.
+    """
+    identity = np.eye(by_state.shape[1])
+    gramian, diagonals = identity, [np.diag(identity)]
+    for length, step in zip(np.diff(times)[::-1], by_state[::-1], strict=True):
+        gramian = step.T @ gramian @ step + length * identity
+        diagonals.append(np.diag(gramian))
+    logs = np.log(np.maximum(np.nan_to_num(diagonals[::-1], nan=1e300), 1)) / 2
+    return np.minimum(logs, MOST_GAIN)
+
+
+def _xi_along(times: np.ndarray, y: np.ndarray, smoothing: Smoothing) -> np.ndarray:
+    """ξ = z − y by implicit Euler steps, which are stable however sharp the smoothing."""
+    alpha, lambda1, lambda2 = smoothing
+    xi = [0.0]
+    for length, rise in zip(np.diff(times), np.diff(y), strict=True):
+        most = length * np.logaddexp(0, lambda1 * rise / length) / lambda1
+        low, high = xi[-1] - rise, xi[-1] - rise + most
+        base = low
+        for _ in range(12):
+            middle = (low + high) / 2
+            gain = most * -np.expm1(-alpha * np.logaddexp(0, -lambda2 * middle))
+            low, high = (middle, high) if base + gain > middle else (low, middle)
+        xi.append((low + high) / 2)
+    return np.array(xi)

@@ -1,0 +1,116 @@
+"""A damped Newton method for a system whose matrix has its own solver, as an Optimistix root finder.
+
+Optimistix's `Newton` is undamped and dense. This one damps by Deuflhard's affine-invariant test,
+which compares Newton corrections instead of residuals, so the scale of the equations cannot mislead it.
+It runs on NumPy arrays through `iterate`, and traced through `optimistix.root_find`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optimistix as optx
+from jaxtyping import Float
+
+Vector = Float[Any, " unknowns"]
+
+LEAST_DAMPING = 1e-3
+KEEP_JACOBIAN = 0.03  # a matrix is used again while it shrinks the correction this fast
+
+
+def root_mean_square(vector: Vector) -> Any:
+    return (vector * vector).mean() ** 0.5
+
+
+class NewtonState(NamedTuple):
+    residual: Vector
+    aux: Any
+    matrix: Any  # has `scales`, and `solve` for the correction in those scales
+    correction: Vector
+    damping: Any
+    current: Any  # whether the matrix was made at this point
+    renew: Any  # whether to make it again before the next trial
+    jacobians: Any
+    converged: Any
+    failed: Any
+
+
+class DampedNewton(optx.AbstractRootFinder):
+    """`options["factor"](y, args)` must give the factored Jacobian at y.
+
+    It has converged when a full step leaves no scaled correction above `atol`.
+    """
+
+    atol: float
+    max_jacobians: int
+    rtol: float = 0.0
+    norm: Callable[[Vector], Any] = root_mean_square
+
+    def init(  # type: ignore[override]
+        self, fn: Callable, y: Vector, args: Any, options: dict[str, Any], *_: Any
+    ) -> NewtonState:
+        (residual, aux), matrix = fn(y, args), options["factor"](y, args)
+        yes, no = np.True_, np.False_
+        return NewtonState(residual, aux, matrix, -matrix.solve(residual), np.float64(1), yes, no, 1, no, no)
+
+    def step(  # type: ignore[override]
+        self, fn: Callable, y: Vector, args: Any, options: dict[str, Any], state: NewtonState, *_: Any
+    ) -> tuple[Vector, NewtonState, Any]:
+        xp = y.__array_namespace__()
+
+        def renewed() -> NewtonState:
+            matrix = options["factor"](y, args)
+            fresh = dict(matrix=matrix, correction=-matrix.solve(state.residual), jacobians=state.jacobians + 1)
+            return state._replace(current=np.True_, **fresh)
+
+        old = _choose(state.renew, renewed, lambda: state)
+        trial = y + old.damping * old.correction * old.matrix.scales
+        residual, aux = fn(trial, args)
+        correction = -old.matrix.solve(residual)
+        before, after = self.norm(old.correction), self.norm(correction)
+        converged = (old.damping == 1) & (xp.abs(correction).max() <= self.atol)
+        accepted = converged | (after <= (1 - old.damping / 4) * before)
+        # The damping that is best if the nonlinearity is as strong as this trial found it.
+        best = old.damping**2 * before / (2 * self.norm(correction - (1 - old.damping) * old.correction))
+        best = xp.where(xp.isnan(best), 0.0, best)
+
+        def forward() -> tuple[Vector, NewtonState]:
+            keep = (old.damping == 1) & (after <= KEEP_JACOBIAN * before)
+            damping = xp.minimum(1.0, xp.clip(4 * best, old.damping, 8 * old.damping))
+            rest = dict(damping=damping, current=np.False_, renew=~keep, converged=converged)
+            return trial, old._replace(residual=residual, aux=aux, correction=correction, **rest)
+
+        def back() -> tuple[Vector, NewtonState]:
+            damping = xp.where(old.current, xp.clip(best, old.damping / 8, old.damping / 2), old.damping)
+            return y, old._replace(damping=damping, renew=~old.current)
+
+        y, new = _choose(accepted, forward, back)
+        spent = new.renew & (new.jacobians >= self.max_jacobians)
+        failed = ~new.converged & (spent | (new.damping < LEAST_DAMPING) | ~xp.isfinite(before))
+        return y, new._replace(failed=failed), new.aux
+
+    def terminate(  # type: ignore[override]
+        self, fn: Callable, y: Vector, args: Any, options: dict[str, Any], state: NewtonState, *_: Any
+    ) -> tuple[Any, optx.RESULTS]:
+        result = _choose(state.failed, lambda: optx.RESULTS.nonlinear_divergence, lambda: optx.RESULTS.successful)
+        return state.converged | state.failed, result
+
+    def postprocess(  # type: ignore[override]
+        self, fn: Callable, y: Vector, aux: Any, args: Any, options: dict[str, Any], state: NewtonState, *_: Any
+    ) -> tuple[Vector, Any, dict[str, Any]]:
+        return _choose(state.converged, lambda: y + state.correction * state.matrix.scales, lambda: y), aux, {}
+
+    def iterate(self, fn: Callable, y: Vector, args: Any, options: dict[str, Any]) -> tuple[Vector, NewtonState]:
+        """Step from the host. The mesh may then have any length without anything being compiled again."""
+        with np.errstate(all="ignore"):  # a trial that overflows is rejected like any other bad one
+            state = self.init(fn, y, args, options)
+            while not self.terminate(fn, y, args, options, state)[0]:
+                y, state, _ = self.step(fn, y, args, options, state)
+        return self.postprocess(fn, y, state.aux, args, options, state)[0], state
+
+
+def _choose(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    if isinstance(condition, jax.Array):
+        return jax.lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()

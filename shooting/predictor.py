@@ -1,0 +1,97 @@
+"""Predict the next extremal on a path from the tangent at this one.
+
+Thin layers, where the control switches or ω turns, move by many times their width in one step. A
+tangent at fixed times cannot follow that, so the mesh moves with them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import solveh_banded
+from scipy.special import expit
+
+from shooting.flow import Local
+from shooting.extremal import Extremal, interpolate
+from shooting.hamiltonian import parts
+from shooting.shooter import Shooter, Solved
+
+NUDGE = 1e-6
+STIFFNESS = 1.0  # of the mesh against stretching
+
+
+class Tangent(NamedTuple):
+    """Derivatives along the path. Those of the nodes are taken as the nodes move in time."""
+
+    times: Float[np.ndarray, " n+1"]
+    nodes: Float[np.ndarray, "n+1 k"]
+    multipliers: Float[np.ndarray, " q"]
+    log_theta: float
+    sharpening: float  # the fastest rate at which a layer's width falls
+
+
+def tangent(shooter: Shooter, solved: Solved, nudged: Extremal) -> Tangent:
+    """`nudged` is the solved extremal with the weights and data of `NUDGE` further along the path."""
+    here = solved.extremal
+    change = shooter.residual(nudged)[0] - shooter.residual(here)[0]
+    slope = here.with_unknowns(-solved.matrix.solve(change / NUDGE) * solved.matrix.scales)
+    ahead = nudged._replace(nodes=here.nodes + NUDGE * slope.nodes)
+    local = shooter.look(here)
+    shift = _mesh_velocity(shooter, here, ahead, local)
+    log_theta = np.log(nudged.weights.smoothing.theta / here.weights.smoothing.theta) / NUDGE
+    log_barrier = np.log(nudged.weights.barrier / here.weights.barrier) / NUDGE
+    nodes = slope.nodes + local.rate * shift[:, None]
+    return Tangent(shift, nodes, slope.multipliers, log_theta, max(log_theta, -log_barrier, 1e-9))
+
+
+def predict(here: Extremal, slope: Tangent, stride: float, target: Extremal) -> Extremal:
+    """`target` supplies the weights and data that lie `stride` further along the path."""
+    # The extremal is nearly linear in the layers' widths, which fall exponentially along the path.
+    reach = -np.expm1(-slope.sharpening * stride) / slope.sharpening
+    lengths = np.diff(here.times)
+    lengths = np.maximum(lengths + reach * np.diff(slope.times), 0.05 * lengths)
+    times = np.append(0, np.cumsum(lengths) / lengths.sum())
+    times[-1] = 1.0
+    nodes = here.nodes + reach * slope.nodes
+    old, rate, new = parts(here.nodes), parts(slope.nodes), parts(nodes)
+    theta = here.weights.smoothing.theta
+    gate = _extrapolate(theta * old.xi, theta * (rate.xi + slope.log_theta * old.xi), stride)
+    new.xi[:] = gate / target.weights.smoothing.theta
+    new.log_xi_costate[:] = _extrapolate(old.log_xi_costate, rate.log_xi_costate, stride)
+    # The anchor belongs to the times while the problem stays the same, and otherwise to the layers.
+    same = np.array_equal(here.data, target.data)
+    anchors = interpolate(times, here.times, here.anchors) if same else here.anchors
+    multipliers = here.multipliers + reach * slope.multipliers
+    return target._replace(times=times, nodes=nodes, anchors=anchors, multipliers=multipliers)
+
+
+def _extrapolate(value: np.ndarray, rate: np.ndarray, stride: float, bend: float = 20.0) -> np.ndarray:
+    """Linear while the value is moderate, and exponential once it is large."""
+    return bend * np.sinh(np.clip(np.arcsinh(value / bend) + stride * rate / np.hypot(value, bend), -50, 50))
+
+
+def _mesh_velocity(shooter: Shooter, here: Extremal, ahead: Extremal, local: Local) -> Float[np.ndarray, " n+1"]:
+    """The smoothest motion of the nodes under which each keeps its place within its layer."""
+    lengths = np.diff(here.times)
+    moment = 1e-4 * np.append(lengths, lengths[-1])[:, None]
+    anchor_rates = np.gradient(here.anchors, here.times, axis=0)
+    later = here._replace(
+        times=here.times + moment[:, 0], nodes=here.nodes + moment * local.rate, anchors=here.anchors + moment * anchor_rates
+    )
+    now = _switches(here, local)
+    weight = expit(now) * expit(-now)
+    by_path = weight * (_switches(ahead, shooter.look(ahead)) - now) / NUDGE
+    by_time = weight * (_switches(later, shooter.look(later)) - now) / moment
+    # Least squares: Σ (by_path + by_time·velocity)² + STIFFNESS·∫ (d velocity/dt)² dt, with the ends fixed.
+    spring = STIFFNESS / lengths
+    band = np.stack([-spring[:-1], spring[:-1] + spring[1:] + np.sum(by_time**2, axis=1)[1:-1]])
+    force = -np.sum(by_path * by_time, axis=1)[1:-1]
+    if not (np.isfinite(band).all() and np.isfinite(force).all()):
+        return np.zeros_like(here.times)
+    return np.pad(solveh_banded(band, force), 1)
+
+
+def _switches(extremal: Extremal, local: Local) -> Float[np.ndarray, "n+1 m+2"]:
+    """The arguments of the sigmoids that make the layers."""
+    xi, smoothing = parts(extremal.nodes).xi, extremal.weights.smoothing
+    return np.column_stack([local.logit, smoothing.theta * xi, smoothing.lambda2 * xi])

@@ -1,0 +1,31 @@
+"""The NumPy and BLAS settings under which the solver works."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+_controller = cache(ThreadpoolController)
+_lock = threading.Lock()
+_limits: list[Any] = []  # one for each user; only the first remembers the caller's own setting
+
+
+@contextmanager
+def quiet_numerics() -> Iterator[None]:
+    """No warnings, since a trial that overflows is simply rejected; and BLAS on one thread.
+
+    The matrices are small, and BLAS threads that spin between calls take the cores from XLA.
+    """
+    with _lock:
+        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        with _lock:
+            if (limit := _limits.pop()) is not None:
+                limit.restore_original_limits()

@@ -1,0 +1,89 @@
+"""How the smoothing and the barriers depend on ε."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from shooting.errors import ProblemError
+from shooting.hamiltonian import Weights
+from shooting.inputs import check_size, finite_array
+from shooting.scaling import Scaled
+from shooting.smoothing import PAPER_LAMBDA1, lemma_parameters
+from shooting.structure import Structure
+
+MAX_EPSILONS = 1000
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The values of ε to solve at, and how λ1 and λ2 follow them. Make one with `paper` or `coupled`."""
+
+    kind: str
+    epsilons: tuple[float, ...] | None
+
+    def __post_init__(self) -> None:
+        if self.kind not in ("paper", "coupled") or (self.kind == "paper" and self.epsilons is None):
+            raise ProblemError("make a schedule with Schedule.paper(epsilons) or Schedule.coupled(epsilons)")
+        if self.epsilons is not None:
+            values = finite_array("epsilons", self.epsilons).ravel()
+            check_size("epsilons", len(values), MAX_EPSILONS)
+            if not len(values) or values.min() < 1e-4 or values.max() >= 0.5:
+                raise ProblemError("epsilons must be one or more numbers from 1e-4 up to, but not, 0.5")
+            object.__setattr__(self, "epsilons", tuple(values.tolist()))
+
+    @classmethod
+    def paper(cls, epsilons: Sequence[float] = (0.2, 0.15, 0.1, 0.075, 0.05)) -> "Schedule":
+        """λ1 = 5000 and λ2 from Lemma 4.1, both in the problem's own units, as in the paper's table."""
+        return cls("paper", epsilons)  # type: ignore[arg-type]
+
+    @classmethod
+    def coupled(cls, epsilons: Sequence[float] | None = None) -> "Schedule":
+        """λ2 from Lemma 4.1 in units of the output's range, and λ1 tied to it. This is the default.
+
+        With no `epsilons` the solver chooses them, and goes on until the gap is reached.
+        """
+        return cls("coupled", epsilons)  # type: ignore[arg-type]
+
+
+class Coupling(NamedTuple):
+    """In scaled units, λ2 = `sharpness` × the lemma's, and λ1 = max(1, `factor` × θ^`power` / α^`per_alpha`)."""
+
+    sharpness: float
+    factor: float
+    power: float = 0.0
+    per_alpha: float = 0.0
+
+    def weights(self, epsilon: float, barrier: float) -> Weights:
+        alpha, lambda2, _ = lemma_parameters(epsilon)
+        lambda2 *= self.sharpness
+        lambda1 = self.factor * (alpha * lambda2) ** self.power / alpha**self.per_alpha
+        lambda1 = max(lambda1, 1.0) if self.power else lambda1
+        return Weights(alpha, lambda1, lambda2, barrier, min(1e-3 / lambda2, 1e-5 * barrier))
+
+    def epsilon(self, theta: float) -> float:
+        """The ε at which θ has this value."""
+
+        def excess(log_epsilon: float) -> float:
+            return np.log1p(self.sharpness * lemma_parameters(np.exp(log_epsilon)).theta) - np.log1p(theta)
+
+        return float(np.exp(brentq(excess, np.log(1e-9), np.log(0.49999), xtol=1e-15)))
+
+
+def couplings(schedule: Schedule, scaled: Scaled, structure: Structure) -> list[Coupling]:
+    """The ways to smooth that suit the problem, in the order in which to try them."""
+    if schedule.kind == "paper":
+        output, horizon = scaled.units.output, scaled.problem._numbers.horizon
+        return [Coupling(output, PAPER_LAMBDA1 * output / horizon)]
+    import os
+    if os.environ.get("COUP"):
+        return eval(os.environ["COUP"])
+    if structure.direct:
+        return [Coupling(1, 1 / 8, 1, 1), Coupling(30, 1, 1), Coupling(30, 0.1, 0.5)]
+    return [Coupling(1, 1 / 3e5, 1, 1), Coupling(30, 0.1, 0.5), Coupling(30, 0.03, 1)]
+
+
+def epsilon_of(weights: Weights) -> float:
+    return float(-np.expm1(-weights.alpha * np.log(2)))

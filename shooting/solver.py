@@ -1,0 +1,60 @@
+"""`solve` and `continuation`: from a problem to its steps, and to a run that says how it ended."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from shooting.attempt import Attempt
+from shooting.errors import Failure
+from shooting.problem import Problem
+from shooting.progress import gap_bar
+from shooting.run import Run, Step
+from shooting.schedule import Schedule
+
+
+def solve(
+    problem: Problem,
+    *,
+    gap: float = 1e-4,
+    schedule: Schedule | None = None,
+    start: Any = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Run:
+    """Bracket the least peak of the problem's output, and find a control that attains the upper end.
+
+    Args:
+        gap: the width of bracket to reach, as a share of the output's range.
+        schedule: `Schedule.coupled()` by default. One that lists its epsilons ignores `gap`.
+        start: an earlier run, a direct solution or a function `t -> u`, in place of the solver's own starts.
+        time_limit: in seconds. It is checked between steps of work, so a compilation can overrun it.
+        progress: whether to draw a bar on stderr; by default only on a terminal.
+
+    A numerical failure, the time limit and Ctrl-C all return the best result so far, with its status.
+    """
+    attempt = Attempt(problem, gap, schedule, time_limit)
+    with gap_bar(attempt.gap, attempt.schedule.epsilons, progress) as show:
+        try:
+            for step in attempt.steps(start):
+                show(step.epsilon, attempt.best.gap)
+        except KeyboardInterrupt:
+            attempt.failure = Failure("interrupted", "Interrupted.")
+    return attempt.result()
+
+
+def continuation(
+    problem: Problem, *, schedule: Schedule | None = None, start: Any = None, gap: float = 1e-4
+) -> Iterator[Step]:
+    """Yield the steps of `solve`, each as it converges. The arguments are those of `solve`.
+
+    If the continuation falls short, it ends with a `RuntimeWarning` that says why.
+    """
+    attempt = Attempt(problem, gap, schedule, None)
+
+    def steps() -> Iterator[Step]:
+        yield from attempt.steps(start)
+        status, message = attempt.ending()
+        if status != "reached":
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    return steps()

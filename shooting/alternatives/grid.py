@@ -1,0 +1,156 @@
+"""P3 by dynamic programming: choose a grid that is affordable, solve on it, and check by a replay."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from shooting.alternatives.solution import Solution, judged, no_control, replay_fault, staircase, whole_number
+from shooting.errors import Failure, ProblemError
+from shooting.problem import Problem, check_problem
+from shooting.replay import replay, roll_out_curve
+from shooting.scaling import Scaled
+from shooting.starting import Start, find_start
+from warmstart.coarse import FEASIBLE
+from warmstart.programming import Stepper, programme
+from warmstart.scouting import SCOUTS, find_tube
+
+
+class Grid(NamedTuple):
+    points: int  # on each axis
+    steps: int
+    levels: int  # of each control
+
+
+# By the number of axes, for one control. Several controls share the levels out.
+DEFAULT_GRIDS = {1: Grid(201, 500, 21), 2: Grid(101, 100, 21), 3: Grid(31, 100, 11), 4: Grid(15, 100, 5)}
+MAX_VALUES = 50_000_000  # held at once, at 8 bytes each
+MAX_NODES = 2_000_000  # at one time
+MAX_STEPS = 5000
+MAX_CONTROL_VALUES = 1024
+MAX_WORK = 5_000_000_000  # Runge-Kutta steps
+AGREEMENT = 1e-2  # as a share of the output's range
+
+
+def solve_grid(
+    problem: Problem, *, points: int | None = None, steps: int | None = None, levels: int | None = None
+) -> Solution:
+    """Solve P3 by dynamic programming, for at most four states and budgets together.
+
+    Args:
+        points: on each axis of the grid. There is an axis for each state and each budget.
+        steps: in time. The control is constant on each.
+        levels: the evenly spaced values that each control may take, besides 0.
+
+    The defaults fall as the number of axes grows. `ProblemError` is raised, before any grid is made,
+    for one of more than 50 million values (steps·points^axes), and for terminal constraints.
+    `success` means that `value` and `peak` agree to 1% of the output's range, and that the solver's
+    warm start is not better by more than that.
+    """
+    check_problem(problem)
+    grid = _read_grid(problem, points, steps, levels)
+    try:
+        start = find_start(problem)
+    except Failure as failure:
+        return Solution(**no_control(failure.message))
+    scaled, known = start.scaled, start.guess.rollout
+    choices = _control_values(scaled, grid.levels)
+    _check_budgets(start, choices)
+    stepper = Stepper(scaled.system, grid.steps, _substeps(start, grid.steps))
+    _check_work(problem, grid, stepper.substeps)
+    tube = find_tube(stepper, scaled.data, choices, known)
+    value, controls = programme(stepper, scaled.data, choices, tube, grid.points)
+    played = replay(scaled, staircase(controls))
+
+    size = f"points={grid.points}, steps={grid.steps}, levels={grid.levels}"
+    advice = f"The grid is too coarse: raise {size}, or use solve."
+    value, peak = scaled.user_output(value), scaled.user_output(played.peak)
+    fault = replay_fault(played, value, peak, AGREEMENT * scaled.units.output, advice)
+    if fault is None and known.miss <= FEASIBLE and played.peak > known.outputs.max() + AGREEMENT:
+        better = scaled.user_output(known.outputs.max())
+        fault = f"The grid's control peaks at {peak:.6g}, but a direct method finds {better:.6g}. {advice}"
+    praise = f"Solved P3 with {size}, and a replay of the control agrees."
+    return Solution(**judged(scaled, played, value, fault, praise))
+
+
+def _read_grid(problem: Problem, points: Any, steps: Any, levels: Any) -> Grid:
+    equations = problem._equations
+    if equations.equalities or equations.inequalities:
+        field = "terminal_eq" if equations.equalities else "terminal_ineq"
+        raise ProblemError(f"solve_grid cannot hold {field} on a grid; use solve or solve_direct")
+    axes = equations.states + equations.budgets
+    if axes not in DEFAULT_GRIDS:
+        raise ProblemError(
+            f"problem needs a grid of {axes} axes, one for each state and budget, and the limit is "
+            f"{max(DEFAULT_GRIDS)}; use solve or solve_direct"
+        )
+    usual = DEFAULT_GRIDS[axes]
+    grid = Grid(
+        usual.points if points is None else whole_number("points", points, 2),
+        usual.steps if steps is None else whole_number("steps", steps, 1),
+        _shared(usual.levels, equations.controls) if levels is None else whole_number("levels", levels, 2),
+    )
+    _check_limit(f"steps·points^{axes}", grid.steps * grid.points**axes, MAX_VALUES, "points or steps")
+    _check_limit(f"points^{axes}", grid.points**axes, MAX_NODES, "points")
+    _check_limit("steps", grid.steps, MAX_STEPS, "steps")
+    _check_limit("levels^controls", grid.levels**equations.controls, MAX_CONTROL_VALUES, "levels")
+    _check_work(problem, grid, substeps=1)
+    return grid
+
+
+def _shared(levels: int, controls: int) -> int:
+    """A few controls still get a middle level each."""
+    return max(3 if controls <= 3 else 2, round(levels ** (1 / controls)))
+
+
+def _check_work(problem: Problem, grid: Grid, substeps: int) -> None:
+    equations = problem._equations
+    paths = (grid.points ** (equations.states + equations.budgets) + SCOUTS) * grid.levels**equations.controls
+    _check_limit(
+        "the count of integration steps", paths * grid.steps * substeps, MAX_WORK, "points or levels"
+    )
+
+
+def _check_limit(name: str, size: int, limit: int, arguments: str) -> None:
+    if size > limit:
+        raise ProblemError(
+            f"the grid is too large: {name} is {size:,} and the limit is {limit:,}; lower {arguments}"
+        )
+
+
+def _control_values(scaled: Scaled, levels: int) -> Float[np.ndarray, "choices m"]:
+    """Every combination of levels, and the control nearest to 0, which tends to spend no budget."""
+    m = scaled.system.controls
+    lattice = list(itertools.product(np.linspace(0, 1, levels), repeat=m))
+    return np.unique(np.vstack([lattice, scaled.scaled_control(np.zeros(m))]), axis=0)
+
+
+def _check_budgets(start: Start, choices: Float[np.ndarray, "choices m"]) -> None:
+    """The grid keeps a budget by stopping when it is spent, which must be both possible and necessary."""
+    (problem, _, system, data), known = start.scaled, start.guess.rollout
+    if not problem._equations.budgets:
+        return
+    field = jax.vmap(jax.vmap(system.field, (None, None, 0, None)), (0, 0, None, None))
+    every = max(1, len(known.times) // 240)
+    rates = jax.jit(field)(known.times[::every], known.states[::every], choices, data)
+    rates = np.asarray(rates)[..., problem._equations.states :]
+    can_stop = (np.abs(rates) <= 1e-12).all(axis=2).any(axis=1).all()
+    if not can_stop or (rates < -1e-12).any() or (problem._numbers.limits < 0).any():
+        raise ProblemError(
+            "solve_grid needs budgets whose rates and limits are never negative, and a level of the control "
+            "at which none is spent; use solve or solve_direct"
+        )
+
+
+def _substeps(start: Start, steps: int) -> int:
+    """The Runge-Kutta steps that each step of the grid needs, judged along the warm start."""
+    control = staircase(start.control((np.arange(steps) + 0.5) / steps))
+    count = 1
+    while count * steps < len(start.guess.rollout.controls):
+        rough, close = (roll_out_curve(start.scaled, control, parts) for parts in (count, 2 * count))
+        if rough.finite and close.finite and np.abs(rough.states - close.states[::2]).max() <= 1e-3:
+            break
+        count *= 2
+    return count

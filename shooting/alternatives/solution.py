@@ -1,0 +1,91 @@
+"""What the other methods give back, and the replay's verdict on it."""
+
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from shooting.curve import Curve
+from shooting.errors import ProblemError
+from shooting.problem import Problem
+from shooting.replay import Replay, replay
+from shooting.run import FunctionsOfTime, Trajectories
+from shooting.scaling import Scaled
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution(FunctionsOfTime):
+    """A control found by one of the other methods, with `control(t)`, `state(t)` and `output(t)`.
+
+    Attributes:
+        value: the least cost, as the method itself computed it; NaN if it got none.
+        peak: the maximum of the output under `control`, from an independent integration.
+        success: whether the method converged, and that integration bears out its value and finds
+            the control admissible.
+        message: what happened, and what to try.
+    """
+
+    value: float
+    peak: float
+    success: bool
+    message: str
+    _trajectories: Trajectories | None = field(repr=False)
+
+
+def no_control(message: str) -> dict[str, Any]:
+    """The fields of a solution, when the method found no control."""
+    return dict(value=np.nan, peak=np.inf, success=False, message=message, _trajectories=None)
+
+
+def judged(scaled: Scaled, played: Replay, value: float, fault: str | None, praise: str) -> dict[str, Any]:
+    """The fields of a solution. `value` is in the user's units, and a `fault` makes it a failure."""
+    return dict(
+        value=float(value),
+        peak=float(scaled.user_output(played.peak)),
+        success=fault is None,
+        message=fault or praise,
+        _trajectories=played.trajectories(scaled) if played.rollout.finite else None,
+    )
+
+
+def replay_fault(played: Replay, value: float, replayed: float, allowed: float, advice: str) -> str | None:
+    """Why the replay does not bear out a method's `value`, or None if it does."""
+    if not played.rollout.finite:
+        return f"Under the control that was found, the model gives NaN or infinity. {advice}"
+    if not abs(value - replayed) <= allowed:
+        return (
+            f"The method's value is {value:.8g}, but a replay of its control gives {replayed:.8g}. {advice}"
+        )
+    if played.admissible:
+        return None
+    if played.rollout.miss > played.error:
+        return (
+            f"A replay of the control misses a constraint by {played.rollout.miss:.1e} of its scale. {advice}"
+        )
+    return (
+        f"A replay of the control is good only to {played.error:.1e} of the output's range. Smooth any jump "
+        "in the model, or remove its fastest states."
+    )
+
+
+def replay_unscaled(problem: Problem, control: Curve) -> tuple[Scaled, Replay]:
+    """For a method that needs no scales of its own: take them from the control's trajectory."""
+    scaled = Scaled.of(problem)
+    rough = replay(scaled, control, accuracy=float(np.finfo(float).max))  # the first that is finite
+    if not rough.rollout.finite:
+        return scaled, rough
+    scaled = scaled.fitted([rough.rollout])
+    return scaled, replay(scaled, control)
+
+
+def staircase(values: Float[np.ndarray, "intervals *value"]) -> Curve:
+    """Constant on each of the equal intervals of [0, 1]."""
+    return Curve(np.linspace(0, 1, len(values) + 1), np.stack([values, values], axis=1))
+
+
+def whole_number(field: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ProblemError(f"{field} must be a whole number, at least {least}, not {value!r:.80}")
+    return int(value)

@@ -1,0 +1,158 @@
+"""The bridge to IPOPT, through CasADi's wheel. Values and derivatives come from the caller."""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+Vector = Float[np.ndarray, " _"]
+
+_OPTIONS = dict(
+    print_level=0,
+    sb="yes",
+    max_iter=500,
+    mu_init=1e-3,  # small, to stay in the basin of the guess
+    tol=1e-8,
+    acceptable_tol=1e-6,
+    acceptable_constr_viol_tol=1e-8,
+    acceptable_compl_inf_tol=1e-6,
+    constr_viol_tol=1e-9,
+    nlp_scaling_method="none",  # the program is already free of units
+    bound_relax_factor=0.0,  # a model may be undefined just outside its bounds
+    bound_push=1e-4,
+    bound_frac=1e-4,
+    slack_bound_push=1e-4,
+    slack_bound_frac=1e-4,
+    bound_mult_init_method="mu-based",
+    constr_mult_init_max=1e12,
+    mumps_pivtol=1e-3,  # with the default, rounding passes for negative curvature and stalls the steps
+    mumps_pivot_order=0,  # minimum degree suits a banded matrix
+    mumps_permuting_scaling=0,
+    mumps_scaling=0,
+)
+
+
+class SparseFunction(NamedTuple):
+    """A sparse matrix: `entries(...)` gives a value for each (row, column), and repeats are summed."""
+
+    rows: Int[np.ndarray, " entries"]
+    columns: Int[np.ndarray, " entries"]
+    entries: Callable[..., Vector]
+
+
+class Program(NamedTuple):
+    """Minimise cost·w with low ≤ w ≤ high, and constraints(w) = 0 where `is_equality`, else ≤ 0."""
+
+    cost: Vector
+    low: Vector
+    high: Vector
+    is_equality: np.ndarray
+    constraints: Callable[[Vector], Vector]
+    jacobian: SparseFunction  # of (w)
+    hessian: SparseFunction  # of (w, multipliers): the upper triangle for multipliers·constraints
+
+
+class Outcome(NamedTuple):
+    unknowns: Vector
+    converged: bool
+    reason: str  # in IPOPT's words
+    iterations: int
+
+
+def import_casadi() -> ModuleType:
+    try:
+        import casadi
+    except ImportError as error:
+        raise ImportError(
+            "the direct methods need IPOPT, which comes with the extra 'direct': "
+            "pip install 'peakshoot[direct]'"
+        ) from error
+    return casadi
+
+
+def minimise(program: Program, guess: Vector) -> Outcome:
+    """Run IPOPT from `guess`."""
+    casadi = import_casadi()
+    size, count = len(guess), len(program.is_equality)
+    jacobian_shape, jacobian = _compressed(program.jacobian, count, size)
+    hessian_shape, hessian = _compressed(program.hessian, size, size)
+    w, none, one, each = (casadi.Sparsity.dense(length) for length in (size, 0, 1, count))
+    raised: list[BaseException] = []
+    constraints = _callback("g", [w], [each], lambda w: [program.constraints(w)], raised)
+    derivatives = dict(
+        jac_g=_callback(
+            "jac_g",
+            [w, none],
+            [each, jacobian_shape],
+            lambda w, _: [program.constraints(w), jacobian(w)],
+            raised,
+        ),
+        hess_lag=_callback(
+            "hess_lag", [w, none, one, each], [hessian_shape], lambda w, _, __, m: [hessian(w, m)], raised
+        ),
+    )
+    unknowns = casadi.MX.sym("w", size)
+    solver = casadi.nlpsol(
+        "direct",
+        "ipopt",
+        dict(x=unknowns, f=casadi.dot(casadi.DM(program.cost), unknowns), g=constraints(unknowns)),
+        dict(
+            ipopt=_OPTIONS,
+            print_time=False,
+            show_eval_warnings=False,
+            calc_lam_p=False,
+            no_nlp_grad=True,
+            **derivatives,
+        ),
+    )
+    floor = np.where(program.is_equality, 0.0, -np.inf)
+    answer = solver(x0=guess, lbx=program.low, ubx=program.high, lbg=floor, ubg=0.0)
+    if raised:
+        raise raised[0]
+    report = solver.stats()
+    reason = report["return_status"].replace("_", " ").lower()
+    return Outcome(answer["x"].full().ravel(), report["success"], reason, report.get("iter_count", 0))
+
+
+def _compressed(matrix: SparseFunction, height: int, width: int) -> tuple[Any, Callable[..., Vector]]:
+    """The matrix's pattern, and its entries, in compressed-column order."""
+    places, place_of = np.unique(matrix.columns * height + matrix.rows, return_inverse=True)
+    starts = np.searchsorted(places // height, np.arange(width + 1))
+    pattern = import_casadi().Sparsity(height, width, starts.tolist(), (places % height).tolist())
+    return pattern, lambda *arguments: np.bincount(place_of, matrix.entries(*arguments), len(places))
+
+
+def _callback(
+    name: str,
+    inputs: list[Any],
+    outputs: list[Any],
+    function: Callable[..., list[Vector]],
+    raised: list[BaseException],
+) -> Any:
+    """`function` as a CasADi function. CasADi would swallow its exceptions, so they go into `raised`."""
+
+    def evaluate(_: Any, arguments: list[Any], results: list[Any]) -> int:
+        values: list[Any] = [np.nan] * len(results)  # on which IPOPT soon gives up
+        try:
+            if not raised:
+                values = function(*(None if a is None else np.frombuffer(a).copy() for a in arguments))
+        except BaseException as error:
+            raised.append(error)
+        for result, value in zip(results, values, strict=True):
+            if result is not None:
+                np.frombuffer(result)[:] = value
+        return 0
+
+    methods = dict(
+        get_n_in=lambda _: len(inputs),
+        get_n_out=lambda _: len(outputs),
+        get_sparsity_in=lambda _, k: inputs[k],
+        get_sparsity_out=lambda _, k: outputs[k],
+        has_eval_buffer=lambda _: True,
+        eval_buffer=evaluate,
+    )
+    callback = type(name, (import_casadi().Callback,), methods)()
+    callback.construct(name, {})
+    return callback

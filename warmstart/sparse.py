@@ -1,0 +1,119 @@
+"""Exact sparse derivatives of constraints made of a linear part and small functions used at many places."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float, Int
+
+from warmstart.chunks import compiled
+from warmstart.nlp import SparseFunction, Vector
+
+_PROBE_DISTANCE = 1e-3
+
+
+class PatternTooSmall(Exception):
+    """A derivative that was 0 all round the guess is not 0 here, as happens when a model has branches."""
+
+
+class Term(NamedTuple):
+    """At each place, weights·function(model, data, time, w[reads]) is added to the constraints in `rows`."""
+
+    function: Callable[..., Float[Array, " outputs"]]
+    model: Hashable
+    data: Any
+    times: Float[np.ndarray, " places"]
+    reads: Int[np.ndarray, "places inputs"]
+    rows: Int[np.ndarray, "places outputs"]
+    weights: Float[np.ndarray, " outputs"]
+
+    def values(self, w: Vector) -> Float[np.ndarray, "places outputs"]:
+        return np.asarray(_values(*self[:4], w[self.reads])) * self.weights
+
+    def jacobians(self, w: Vector) -> Float[np.ndarray, "places outputs inputs"]:
+        return np.asarray(_jacobians(*self[:4], w[self.reads])) * self.weights[:, None]
+
+    def hessians(self, w: Vector, multipliers: Vector) -> Float[np.ndarray, "places inputs inputs"]:
+        """Upper triangles only."""
+        return np.triu(_hessians(*self[:4], w[self.reads], multipliers[self.rows] * self.weights))
+
+
+def assemble(
+    linear: scipy.sparse.coo_array, constant: Vector, terms: Sequence[Term], near: Vector | None
+) -> tuple[Callable[[Vector], Vector], SparseFunction, SparseFunction]:
+    """The constraints linear·w + constant + terms(w), their Jacobian and their Hessian.
+
+    Derivatives that vanish at every place, at a random point close to `near`, are left out of the
+    matrices; `PatternTooSmall` is raised if one of them turns up later. With None, all are kept.
+    """
+
+    def constraints(w: Vector) -> Vector:
+        total = linear @ w + constant
+        for term in terms:
+            total[term.rows] += term.values(w)
+        return total
+
+    jacobian = [SparseFunction(linear.row, linear.col, lambda w: linear.data)]
+    hessian = []
+    random = np.random.default_rng(0)
+    multipliers = random.normal(size=linear.shape[0])
+    probe = None if near is None else near + _PROBE_DISTANCE * random.normal(size=len(near))
+    for term in terms:
+        outputs, inputs = term.rows.shape[1], term.reads.shape[1]
+        first, second = np.ones((outputs, inputs), bool), np.triu(np.ones((inputs, inputs), bool))
+        if probe is not None:
+            first = np.any(np.abs(term.jacobians(probe)) > 0, axis=0)
+            second = np.any(np.abs(term.hessians(probe, multipliers)) > 0, axis=0)
+        jacobian.append(_blocks(term.jacobians, term.rows, term.reads, first))
+        hessian.append(_blocks(term.hessians, term.reads, term.reads, second))
+    return constraints, _sum(jacobian), _sum(hessian)
+
+
+def _blocks(
+    blocks: Callable[..., np.ndarray], rows: np.ndarray, columns: np.ndarray, pattern: np.ndarray
+) -> SparseFunction:
+    def entries(*arguments: Vector) -> Vector:
+        values = blocks(*arguments)
+        if np.any(np.abs(values[:, ~pattern]) > 0):
+            raise PatternTooSmall
+        return values[:, pattern].ravel()
+
+    down, across = np.nonzero(pattern)
+    return SparseFunction(rows[:, down].ravel(), columns[:, across].ravel(), entries)
+
+
+def _sum(parts: Sequence[SparseFunction]) -> SparseFunction:
+    return SparseFunction(
+        np.concatenate([part.rows for part in parts], dtype=np.int64),
+        np.concatenate([part.columns for part in parts], dtype=np.int64),
+        lambda *arguments: np.concatenate([part.entries(*arguments) for part in parts]),
+    )
+
+
+def _map_values(
+    function: Callable[..., Array], model: Hashable, data: Any, times: Array, inputs: Array
+) -> Array:
+    return jax.vmap(partial(function, model, data))(times, inputs)
+
+
+def _map_jacobians(
+    function: Callable[..., Array], model: Hashable, data: Any, times: Array, inputs: Array
+) -> Array:
+    return jax.vmap(jax.jacfwd(partial(function, model, data), argnums=1))(times, inputs)
+
+
+def _map_hessians(
+    function: Callable[..., Array], model: Hashable, data: Any, times: Array, inputs: Array, weights: Array
+) -> Array:
+    def weighted(t: Array, point: Array, weight: Array) -> Array:
+        return weight @ function(model, data, t, point)
+
+    return jax.vmap(jax.hessian(weighted, argnums=1))(times, inputs, weights)
+
+
+_values = compiled(_map_values, 0, 1)
+_jacobians = compiled(_map_jacobians, 0, 1)
+_hessians = compiled(_map_hessians, 0, 1)

@@ -42,7 +42,12 @@ def plot_run(run: Run, path: FilePath | None = None) -> Figure:
     if not run.success:
         title += "\n" + textwrap.fill(f"{run.status}: {run.message}", 140, max_lines=3)
     figure.suptitle(title, **_LITERAL)
-    for axes, name in ((output, "Output"), (control, "Control"), (state, "States"), (costate, "Costates")):
+    for axes, name in (
+        (output, "Output y, and its running peak z"),
+        (control, "Control"),
+        (state, "States"),
+        (costate, "Costates"),
+    ):
         axes.set(title=name, xlabel="time")
     closing.set(title="Bracket", xlabel="ε")
     gap.set(title="Gap: peak − lower", xlabel="ε")
@@ -122,7 +127,7 @@ def _legend(axes: Axes, lines: Sequence[Artist], names: Sequence[str]) -> None:
 def _draw_output(axes: Axes, held: Trajectories) -> None:
     axes.plot(*_points(held.output), label="y")
     if held.z is not None:
-        axes.plot(*_points(held.z), "--", label="z, its smoothed running peak")
+        axes.plot(*_points(held.z), "--", label="z")
     axes.legend(fontsize="small", loc="best")
 
 

@@ -20,7 +20,7 @@ def test_each_panel_shows_its_own_data():
     assert pyplot.gcf() is figure
     pyplot.close(figure)
     drawn = {title: [line.get_xydata().T for line in axes.lines] for title, axes in panels(figure).items()}
-    (t, y), (_, z) = drawn["Output"]
+    (t, y), (_, z) = drawn["Output y, and its running peak z"]
     np.testing.assert_allclose([y, z], [t**2, t**2 + 1])
     np.testing.assert_allclose([values for _, values in drawn["Costates"]], [-t, 3 + 0 * t])
     ((t, u),) = drawn["Control"]

@@ -1,0 +1,11 @@
+"""Results go to stdout, and everything else to stderr."""
+
+import sys
+
+from tqdm import tqdm
+
+
+def say(message: str) -> None:
+    """One line on stderr, above any progress bar, and without control characters."""
+    line = "".join(c if c.isprintable() else " " for c in message)
+    tqdm.write(f"peakshoot: {line}", file=sys.stderr)

@@ -1,0 +1,105 @@
+"""`peakshoot sweep`."""
+
+from argparse import Namespace
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from tqdm import tqdm
+
+from shooting.cli.console import say
+from shooting.cli.fingerprint import fingerprint
+from shooting.cli.model import load_problem
+from shooting.cli.outputs import check_outputs
+from shooting.files.results import Outcome, Results, open_results
+from shooting.files.table import Table, read_table
+from shooting.problem import Problem
+
+_DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
+_MAX_ROWS_EXPLAINED = 20
+
+
+def sweep(arguments: Namespace) -> bool:
+    from shooting.batch import BACKENDS
+
+    if arguments.backend not in BACKENDS:
+        raise ValueError(f"there is no backend {arguments.backend!r}; choose from {', '.join(BACKENDS)}")
+    check_outputs(arguments)
+    problem = load_problem(arguments.model, arguments.set)
+    table = _read_scenarios(problem, arguments)
+    axes = _plot_axes(table) if arguments.plot else {}
+    settings = _settings(problem, arguments.gap)
+    with open_results(arguments.out, table, settings, overwrite=arguments.overwrite) as results:
+        for note in table.notes + results.notes:
+            say(note)
+        if results.done:
+            say(f"resuming: {len(results.done)} of {len(table.rows)} rows are already in {arguments.out}")
+        try:
+            _solve_the_rest(problem, results, arguments)
+        except KeyboardInterrupt:
+            say("interrupted")
+    outcomes = [results.done[index] for index in sorted(results.done)]
+    complete = len(outcomes) == len(table.rows)
+    if complete and arguments.plot:
+        from shooting.plots import plot_sweep
+
+        lower, upper, status = map(np.array, zip(*outcomes, strict=True))
+        plot_sweep(axes, lower, upper, status == "reached", arguments.plot)
+    counts = Counter(outcome.status for outcome in outcomes)
+    parts = [f"{count} {status}" for status, count in counts.most_common()]
+    if not complete:
+        parts.append(f"{len(table.rows) - len(outcomes)} left; run the same command again to resume")
+    print(f"{arguments.out}: {', '.join(parts)}")
+    return counts["reached"] == len(table.rows)
+
+
+def _read_scenarios(problem: Problem, arguments: Namespace) -> Table:
+    if not problem.params:
+        raise ValueError(f"{arguments.model} has no params, so there is nothing for a table to change")
+    decimal = _DECIMAL_MARKS[arguments.decimal]
+    table = read_table(arguments.table, problem.params, encoding=arguments.encoding, decimal=decimal)
+    for assignment in arguments.set:
+        if (name := assignment.partition("=")[0].strip()) in table.values:
+            raise ValueError(f"both --set and a column of {arguments.table} give {name}; drop one of them")
+    return table
+
+
+def _plot_axes(table: Table) -> dict[str, Float[np.ndarray, " rows"]]:
+    varied = {name: values for name, values in table.values.items() if np.ptp(values) > 0}
+    if len(varied) > 2:
+        raise ValueError(f"--plot draws one or two parameters, but the table varies {', '.join(varied)}")
+    return varied or dict([next(iter(table.values.items()))])
+
+
+def _settings(problem: Problem, gap: float) -> dict[str, Any]:
+    """The model comes last: it covers the parameters too, but they make the clearer message."""
+    params = {f"parameter {name}": np.asarray(value).tolist() for name, value in problem.params.items()}
+    return {"gap": gap, **params, "model": fingerprint(problem)}
+
+
+def _solve_the_rest(problem: Problem, results: Results, arguments: Namespace) -> None:
+    from shooting.batch import solve_rows
+
+    table = results.table
+    waiting = [index for index in range(len(table.rows)) if index not in results.done]
+    if not waiting:
+        return
+    rows = {name: values[waiting] for name, values in table.values.items()}
+    short = 0
+    with tqdm(total=len(table.rows), initial=len(results.done), unit="row", disable=None, leave=False) as bar:
+        for k, run in solve_rows(problem, rows, gap=arguments.gap, backend=arguments.backend):
+            if run.status == "interrupted":  # which is no answer, so the row stays to be done
+                raise KeyboardInterrupt
+            results.add(waiting[k], Outcome(run.lower, run.upper, run.status))
+            bar.update()
+            if bar.disable and _passes_a_tenth(len(results.done), len(table.rows)):
+                say(f"{len(results.done)} of {len(table.rows)} rows")
+            short += not run.success
+            if not run.success and short <= _MAX_ROWS_EXPLAINED:
+                say(f"{arguments.table}, row {table.row_numbers[waiting[k]]}: {run.status}: {run.message}")
+
+
+def _passes_a_tenth(done: int, total: int) -> bool:
+    """How often a log file, which cannot show a bar, is told of progress."""
+    return 10 * done // total > 10 * (done - 1) // total

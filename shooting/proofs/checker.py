@@ -1,0 +1,53 @@
+"""Check a certificate against a problem. This module and `trusted/` are all that a proof rests on."""
+
+from collections.abc import Mapping
+from numbers import Real
+
+import numpy as np
+
+from shooting.errors import ProblemError
+from shooting.problem import Problem, check_problem
+from shooting.proofs.certificate import Certificate
+from shooting.proofs.trusted.data import require
+from shooting.proofs.trusted.duality import duality_bound
+from shooting.proofs.trusted.interval import Refusal
+from shooting.proofs.trusted.model import Model
+from shooting.proofs.trusted.subsolution import check_subsolution
+
+
+def verify(problem: Problem, certificate: Certificate) -> bool:
+    """Whether `certificate` proves that no admissible control of `problem` has a peak below its `lower`.
+
+    The proof is worked through again in outward-rounded arithmetic, from the certificate's `lower`,
+    `method` and `data` alone. Damaged data, or data for another problem, give False.
+    """
+    check_problem(problem)
+    if not isinstance(certificate, Certificate):
+        raise ProblemError(
+            f"certificate must be a shooting.Certificate, not {type(certificate).__name__}; "
+            "get one from shooting.certify or shooting.load"
+        )
+    try:
+        with np.errstate(all="ignore"):
+            _check(Model(problem), certificate)
+    except (Refusal, np.linalg.LinAlgError):
+        return False
+    return True
+
+
+def initial_value(model: Model) -> float:
+    """y(0), rounded down."""
+    return float(model.output(0.0, list(model.numbers.x0))[0].range().low)
+
+
+def _check(model: Model, certificate: Certificate) -> None:
+    lower, method, data = certificate.lower, certificate.method, certificate.data
+    require(isinstance(lower, Real) and isinstance(method, str) and isinstance(data, Mapping), "malformed")
+    require(lower == -np.inf or (abs(lower) <= 1e308 and float(lower) == lower), "the bound is not a float")
+    if method == "initial_value":
+        require(lower == -np.inf or lower <= initial_value(model), "the output starts below the bound")
+    elif method == "duality":
+        require(lower <= duality_bound(model, data)[0], "duality gives a lower bound than that")
+    else:
+        require(method == "subsolution", "the method is unknown")
+        check_subsolution(model, data, float(lower))

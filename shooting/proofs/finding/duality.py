@@ -1,0 +1,160 @@
+"""Find a proof by duality: solve the relaxation, integrate its costate, refine where the bound is lost."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import linalg
+
+from shooting.proofs.finding.collocation import backward, forward, gauss
+from shooting.proofs.finding.outcome import OUT_OF_TIME, Deadline, NoProof, Proof
+from shooting.proofs.finding.relaxation import RULE, Setting, Solution, relax
+from shooting.proofs.finding.sampling import Sampler, Structure
+from shooting.proofs.trusted.data import MAX_ENTRIES
+from shooting.proofs.trusted.duality import DEGREE, MAX_SLABS, duality_bound, reach
+from shooting.proofs.trusted.interval import Refusal
+from shooting.proofs.trusted.model import Model
+
+TOLERANCE = 1e-5  # of the output's range
+ROUNDS = 24
+PATIENCE = 5  # rounds without a better bound
+
+
+def find_duality(model: Model, sampler: Sampler, structure: Structure, deadline: Deadline) -> Proof:
+    most_slabs = min(MAX_SLABS, MAX_ENTRIES // model.states**2)
+    setting = _first_setting(sampler, structure, most_slabs)
+    least_scale = 1e-6 * setting.scale
+    rough = int(structure.rough.sum())
+    pieces = np.where(structure.rough, int(64.001 ** (1 / max(rough, 1))), 1)
+    best, waited, reason, checking, finished = None, 0, OUT_OF_TIME, 0.0, True
+    for stage in range(ROUNDS):
+        # The result is checked twice: here, and again by `certify`.
+        solution = relax(sampler, setting, Deadline(deadline.left - 2 * checking))
+        if solution is None or deadline.left <= 0:
+            finished = deadline.left > 2 * checking
+            reason = "the linear programme could not be solved" if finished else reason
+            break
+        before = deadline.left
+        data = _certificate_data(model, sampler, setting, solution) | {"pieces": pieces}
+        try:
+            lower, terms = duality_bound(model, data)
+        except Refusal as refusal:
+            reason = f"duality failed, since {refusal}"
+            break
+        checking, waited = before - deadline.left, waited + 1
+        losses, output_range = _losses(sampler, setting, solution, data["costate"], terms)
+        if np.isfinite(lower) and (best is None or lower > best.lower):
+            waited = waited if best and lower - best.lower < 0.1 * TOLERANCE * output_range else 0
+            best = Proof(lower, "duality", data, f"duality on {len(terms)} time slabs", True)
+        reason = "duality gave no finite bound"
+        if losses.sum() <= TOLERANCE * output_range or (waited >= PATIENCE and stage > 2 * PATIENCE):
+            break
+        split = (losses > 0.3 * losses.mean()) & (np.diff(setting.times) > 1e-9 * setting.times[-1])
+        split[np.argsort(-losses)[min(max(len(split) // 3, 30), most_slabs - len(split)) :]] = False
+        setting = _next_setting(sampler, structure, setting, solution, split, stage)
+        setting = setting._replace(scale=np.maximum(setting.scale, least_scale))
+    if best is None:
+        raise NoProof(reason)
+    return best._replace(finished=finished)
+
+
+def _first_setting(sampler: Sampler, structure: Structure, most_slabs: int) -> Setting:
+    numbers = sampler.numbers
+    n, middle = len(numbers.x0), (numbers.low + numbers.high) / 2
+    A = sampler.slopes(np.linspace(0, numbers.horizon, 9), numbers.x0, middle)[:, :n]
+    slabs = int(np.clip(numbers.horizon * np.abs(np.linalg.eigvals(A)).max(), 64, most_slabs // 2))
+    # A thin last slab can hold the mass of a peak at the very end.
+    times = numbers.horizon * np.r_[np.arange(slabs) / slabs, 1 - 1e-7, 1]
+    t, controls = RULE.times(times), np.array([numbers.low, numbers.high, middle])
+    A = sampler.slopes(t, numbers.x0, middle)[:, :, :n]
+    forcing = sampler.values(t[..., None], np.zeros(n), controls)[..., :n].mT
+    states = [np.tile(numbers.x0[:, None], 3)]
+    for step in forward(np.diff(times), A, forcing)[1]:
+        states.append(step @ np.vstack([states[-1], np.eye(3)]))
+    paths = np.transpose(states, (2, 0, 1))
+    scale = np.abs(paths).max(axis=(0, 1))
+    control = np.tile(middle, (slabs + 1, 1))
+    tangents = np.broadcast_to(numbers.x0, paths[:1].shape)
+    tangents = tangents if structure.linear_costs else np.concatenate([paths, tangents])
+    choices = _choices(sampler, structure, control, 1 / 16)
+    return Setting(times, control, choices, tangents, np.where(scale > 0, scale, 1.0))
+
+
+def _next_setting(
+    sampler: Sampler, structure: Structure, old: Setting, solution: Solution, split: np.ndarray, stage: int
+) -> Setting:
+    times = np.sort(np.r_[old.times, (old.times[:-1] + old.times[1:])[split] / 2])
+    parent = np.r_[np.repeat(np.arange(len(split)), 1 + split), len(split)]
+    # Tangents touch at the middle of each slab, where the last solution is.
+    known = np.r_[0, RULE.times(old.times).ravel(), times[-1]]
+    path = np.vstack([solution.state[0], *solution.inside, solution.state[-1]])
+    middles = np.r_[(times[:-1] + times[1:]) / 2, times[-1]]
+    latest = np.stack([np.interp(middles, known, state) for state in path.T], axis=-1)[None]
+    tangents = latest if structure.linear_costs else np.concatenate([old.tangents[:, parent], latest])
+    control = solution.control[parent[:-1]]
+    choices = _choices(sampler, structure, control, max(2.0**-stage / 16, 2e-3))
+    return Setting(times, control, choices, tangents, np.abs(path).max(axis=0))
+
+
+def _choices(sampler: Sampler, structure: Structure, control: np.ndarray, spread: float) -> list[np.ndarray]:
+    """The bounds; and for a control that enters nonlinearly, a grid and some values near the last."""
+    choices = []
+    for last, low, high, curved in zip(control.T, *sampler.numbers[3:5], structure.curved, strict=True):
+        grid = np.tile(np.linspace(low, high, 9 if curved else 2), (len(last), 1))
+        near = last[:, None] + (high - low) * spread * np.array([-4, -1, -0.25, 0, 0.25, 1, 4])
+        corner = np.zeros((len(last), 1))
+        choices.append(np.clip(np.hstack([grid, near, corner]), low, high) if curved else grid)
+    return choices
+
+
+def _certificate_data(
+    model: Model, sampler: Sampler, setting: Setting, solution: Solution
+) -> dict[str, np.ndarray]:
+    n, times, rule = model.states, setting.times, gauss(DEGREE)
+    costate = [solution.terminal @ sampler.terminal(solution.centre[-1])[1]]
+    slopes = sampler.slopes(rule.times(times), solution.centre[:-1, None], solution.control[:, None])
+    for j, step in reversed(list(enumerate(np.diff(times)))):
+        source = np.r_[solution.mass[j], step * solution.weights] @ slopes[j, :, n:]
+        costate.extend(backward(step, slopes[j, :, :n], source, costate[-1])[-2::-1])
+    basis = _calm_basis(
+        np.average(slopes[:, 0, :n], axis=0, weights=np.diff(times)), setting.scale, times[-1]
+    )
+    # For linear dynamics the reach hardly depends on the box in which it is computed.
+    radius = 2 * reach(model, times, basis, np.tile(setting.scale, (len(times) - 1, 1))) + setting.scale
+    equalities = sampler.equations.equalities
+    return {
+        "times": times,
+        "costate": np.array(costate[::-1]),
+        "mass": solution.mass,
+        "weights": solution.weights,
+        "terminal_eq": solution.terminal[:equalities],
+        "terminal_ineq": solution.terminal[equalities:],
+        "centre": solution.centre,
+        "basis": basis,
+        "radius": np.maximum.accumulate(radius),
+    }
+
+
+def _calm_basis(
+    A: Float[np.ndarray, "n n"], scale: Float[np.ndarray, " n"], horizon: float
+) -> Float[np.ndarray, "n n"]:
+    """Coordinates in which |x| grows no faster than A's eigenvalues make it, by Lyapunov's equation."""
+    A, identity = A * scale / scale[:, None], np.eye(len(A))
+    rate = max(np.linalg.eigvals(A).real.max(), 0) + 1 / horizon
+    sizes, axes = np.linalg.eigh(linalg.solve_continuous_lyapunov((A - rate * identity).T, -identity))
+    root = np.sqrt(np.maximum(sizes, 1e-16 * sizes.max()))[:, None] * axes.T
+    # Turn the symmetric part diagonal, for then Gershgorin's bound on it is exact.
+    turned = root @ A @ np.linalg.inv(root)
+    return np.linalg.eigh(turned + turned.T)[1].T @ root / scale
+
+
+def _losses(
+    sampler: Sampler, setting: Setting, solution: Solution, costate: np.ndarray, terms: np.ndarray
+) -> tuple[Float[np.ndarray, " slabs"], float]:
+    """Each slab's share of the gap between the bound and the relaxation's true peak; the range of y."""
+    n, times = len(setting.scale), setting.times
+    inside = sampler.values(RULE.times(times), solution.inside, solution.control[:, None])[..., n]
+    ends = sampler.values(times, solution.state, solution.control[0])[:, n]
+    attained = np.diff(np.sum(costate[::DEGREE] * solution.state, axis=1))
+    attained += solution.spent @ solution.weights + solution.mass * (inside @ RULE.weights)
+    excess = np.maximum(0, np.c_[inside, ends[:-1], ends[1:]].max(axis=1) - solution.peak)
+    share = excess / max(excess.sum(), 1e-300)
+    return np.nan_to_num(np.abs(attained - terms) + excess.max() * share), float(np.ptp(ends))

@@ -1,0 +1,84 @@
+"""Before a search: whether the model can be enclosed, whether a run can guide, which states matter."""
+
+import numpy as np
+
+from shooting.proofs.finding.collocation import gauss
+from shooting.proofs.finding.sampling import Sampler
+from shooting.proofs.trusted.interval import Interval
+from shooting.proofs.trusted.model import Model
+from shooting.proofs.trusted.polynomial import Polynomial
+from shooting.proofs.trusted.subsolution import MAX_STATES
+from shooting.run import Run
+
+
+def try_every_function(model: Model) -> None:
+    """Meet any operation that has no interval rule now, before time is spent."""
+    x, u = list(model.numbers.x0), list(model.numbers.low)
+    model.dynamics(0.0, x, u)
+    model.rates(0.0, x, u)
+    model.terminal_eq(x)
+    model.terminal_ineq(x)
+
+
+def belongs(run: Run, sampler: Sampler) -> bool:
+    """Whether the run's trajectory is one of this problem, and is admissible if it claims to be.
+
+    A run keeps no tie to its model, so this goes by the numbers, and can miss a slight difference.
+    """
+    numbers, held = sampler.numbers, run._trajectories
+    n = len(numbers.x0)
+    params = np.concatenate([np.zeros(0), *map(np.ravel, run.params.values())])
+    if held is None or not np.array_equal(np.sort(params), np.sort(numbers.params)):
+        return False
+    if run.state(0.0).shape != (n,) or run.control(0.0).shape != numbers.low.shape:
+        return False
+    if not np.isclose(held.state.breaks[-1], numbers.horizon, rtol=1e-9, atol=0):
+        return False
+    mesh, rule = np.union1d(np.linspace(0, numbers.horizon, 501), held.control.breaks), gauss(3)
+    t, states = rule.times(mesh), run.state(mesh)
+    controls = run.control(t)
+    values = sampler.values(t, run.state(t), controls)
+    gains = np.diff(mesh)[:, None] * (rule.weights @ values)
+    sizes = np.abs(gains).sum(axis=0) + 1e-300
+    close = [
+        np.abs(states[0] - numbers.x0) <= 1e-6 * np.abs(numbers.x0) + 1e-9 * sizes[:n],
+        np.abs(states[1:] - states[0] - gains[:, :n].cumsum(axis=0))
+        <= 1e-2 * sizes[:n] + 1e-6 * np.abs(states[1:]),
+        np.abs(values[..., n] - run.output(t))
+        <= 1e-2 * np.ptp(values[..., n]) + 1e-6 * np.abs(values[..., n]),
+        (numbers.low <= controls) & (controls <= numbers.high),
+    ]
+    if np.isfinite(run.upper):
+        misses, slopes = sampler.terminal(states[-1])
+        misses = np.where(np.arange(len(misses)) < sampler.equations.equalities, np.abs(misses), misses)
+        close.append(misses <= 1e-3 * np.abs(slopes) @ np.abs(states).max(axis=0) + 1e-12)
+        close.append(gains[:, n + 1 :].sum(axis=0) <= numbers.limits + 1e-3 * sizes[n + 1 :])
+    return all(part.all() for part in close)
+
+
+def states_that_matter(model: Model) -> list[int]:
+    """Those that the output depends on, at once or through the dynamics; and the constraints', if few."""
+    numbers, n = model.numbers, model.states
+    # On cell i state i may be anything, and on the last cell none may. A function of it then widens.
+    room = np.where(np.eye(n, n + 1), np.inf, 1e-6 * np.abs(numbers.x0[:, None]) + 1e-9)
+    t, x = (
+        Interval(0.0, numbers.horizon),
+        [Interval(a - r, a + r) for a, r in zip(numbers.x0, room, strict=True)],
+    )
+    u = list(map(Interval, numbers.low, numbers.high))
+
+    def needs(function: Polynomial) -> set[int]:
+        values = function.range() + np.zeros(n + 1)
+        return set(np.flatnonzero((values.low != values.low[-1]) | (values.high != values.high[-1])).tolist())
+
+    feeds = [needs(f) for f in model.dynamics(t, x, u)]
+
+    def closure(functions: list[Polynomial]) -> list[int]:
+        states = set[int]().union(*map(needs, functions))
+        for _ in range(n):
+            states = states.union(*(feeds[i] for i in states))
+        return sorted(states) or [0]
+
+    output = model.output(t, x)
+    every = closure(output + model.rates(t, x, u) + model.terminal_eq(x) + model.terminal_ineq(x))
+    return every if len(every) <= MAX_STATES else closure(output)

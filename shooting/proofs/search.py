@@ -1,0 +1,152 @@
+"""Find the best lower bound that can be proved in the time allowed."""
+
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import shooting
+from shooting.errors import ProblemError
+from shooting.inputs import positive_number
+from shooting.problem import Problem, check_problem
+from shooting.proofs.certificate import Certificate
+from shooting.proofs.checker import initial_value, verify
+from shooting.proofs.finding.duality import find_duality
+from shooting.proofs.finding.guide import belongs, states_that_matter, try_every_function
+from shooting.proofs.finding.outcome import OUT_OF_TIME, Deadline, NoProof, Proof
+from shooting.proofs.finding.sampling import Sampler, probe
+from shooting.proofs.finding.subsolution import find_subsolution
+from shooting.proofs.trusted.interval import Refusal
+from shooting.proofs.trusted.model import Model
+from shooting.proofs.trusted.subsolution import MAX_STATES
+from shooting.run import Run
+
+SOLVE_SHARE = 0.35  # of the time limit, when `certify` has to solve the problem itself
+SHORTEST_SOLVE = 3.0  # seconds; in less, a solve would only compile
+CLOSE = 1e-3  # of the output's rise: a bound this near the run's peak needs no second method
+
+
+def certify(problem: Problem, run: Run | None = None, *, time_limit: float = 60.0) -> Certificate:
+    """Prove a lower bound on the least peak of `problem`, by the strongest method that applies.
+
+    The methods are duality, for linear dynamics; a subsolution, for up to three states; and the
+    initial value. The result has passed `verify`, and its `message` says what held it back.
+
+    Args:
+        run: a solve of this problem. It guides the search and gives `upper`, but the proof does not
+            rest on it. Without one, part of the time goes to a solve.
+        time_limit: in seconds. When they run out, the best bound proved so far is returned.
+    """
+    check_problem(problem)
+    if run is not None and not isinstance(run, Run):
+        raise ProblemError(f"run must be the result of shooting.solve, or None, not {type(run).__name__}")
+    search = _Search(problem, positive_number("time_limit", time_limit))
+    # The matrices here are small, and several threads only get in each other's way.
+    with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
+        return search.certificate(run)
+
+
+class _Search:
+    def __init__(self, problem: Problem, time_limit: float) -> None:
+        self.problem, self.time_limit, self.deadline = problem, time_limit, Deadline(time_limit)
+        self.model, self.sampler = Model(problem), Sampler(problem)
+        self.run: Run | None = None
+        self.solved = False  # whether a solve has been tried, here or by the caller
+        self.proofs: list[Proof] = []
+        self.reasons: list[str] = []
+        self.floor = -np.inf
+
+    def certificate(self, given: Run | None) -> Certificate:
+        foreign = given is not None and not self._adopt(given)
+        try:
+            self.floor = initial_value(self.model)
+            try_every_function(self.model)
+            self._prove()
+        except Refusal as refusal:
+            self.reasons.append(str(refusal))
+        self._solve()
+        note = " The run given is not of this problem, so it was not used." * foreign
+        for proof in sorted(self.proofs, key=lambda proof: -proof.lower):
+            message = f"No admissible control has a peak below {proof.lower!r}, by {proof.summary}."
+            message += " The time limit ended the search." * (not proof.finished)
+            if verify(self.problem, found := self._as(proof.lower, proof.method, message + note, proof.data)):
+                return found
+            self.reasons.append(f"the checker did not accept {proof.summary}")
+        start = "Only the initial value is proved" if np.isfinite(self.floor) else "Nothing is proved"
+        found = self._as(self.floor, "initial_value", f"{start}: {'; '.join(self.reasons)}.{note}", {})
+        return found if verify(self.problem, found) else self._as(-np.inf, found.method, found.message, {})
+
+    def _prove(self) -> None:
+        model, sampler, deadline = self.model, self.sampler, self.deadline
+        if self._settled(0.0):
+            return
+        if deadline.left <= 0:
+            self.reasons.append(OUT_OF_TIME)
+            return
+        structure, followed = probe(sampler), states_that_matter(model)
+        small = len(followed) <= MAX_STATES
+        if structure.linear:
+            last = structure.linear_costs or not small
+            self._try(
+                find_duality, model, sampler, structure, deadline if last else Deadline(deadline.left / 2)
+            )
+            if not small or (last and self.proofs and not structure.rough.any()):
+                return
+        elif not small:
+            self.reasons.append(
+                f"the dynamics are not linear in the state, and the output depends on {len(followed)} "
+                f"states where a subsolution can take {MAX_STATES}"
+            )
+            return
+        self._solve()
+        if not self._settled(CLOSE):
+            self._try(find_subsolution, model, followed, sampler, structure, self.run, self._best(), deadline)
+
+    def _try(self, find: Any, *arguments: Any) -> None:
+        try:
+            proof = find(*arguments)
+        except (NoProof, Refusal) as reason:
+            self.reasons.append(str(reason))
+        except np.linalg.LinAlgError:
+            self.reasons.append("the model's numbers overflowed during the search")
+        else:
+            if proof.lower > self.floor:
+                self.proofs.append(proof)
+            else:
+                self.reasons.append(f"{proof.summary} gave no more" if proof.finished else OUT_OF_TIME)
+
+    def _best(self) -> float:
+        return max([self.floor, *(proof.lower for proof in self.proofs)])
+
+    def _settled(self, share: float) -> bool:
+        """Whether the run's peak leaves no more than this share of the rise to be proved."""
+        if self.run is None or not np.isfinite(upper := self.run.upper):
+            return False
+        if settled := upper - self._best() <= share * (upper - self.floor) + 1e-9 * abs(upper):
+            self.reasons.append("a control attains it, so it is the optimum")
+        return settled
+
+    def _solve(self) -> None:
+        seconds = min(SOLVE_SHARE * self.time_limit, self.deadline.left / 2)
+        if not self.solved and seconds >= SHORTEST_SOLVE:
+            run = shooting.solve(self.problem, gap=1e-3, time_limit=seconds, progress=False)
+            if run.status == "interrupted":
+                raise KeyboardInterrupt
+            self._adopt(run)
+            self.solved = True
+
+    def _adopt(self, run: Run) -> bool:
+        """False for a run of another problem. One that found no control is no guide, but no error either."""
+        if run._trajectories is not None:
+            if not belongs(run, self.sampler):
+                return False
+            self.run = run
+        self.solved = True
+        return True
+
+    def _as(self, lower: float, method: str, message: str, data: dict[str, np.ndarray]) -> Certificate:
+        upper = np.inf if self.run is None else float(self.run.upper)
+        params = dict(self.problem.params)
+        return Certificate(
+            lower=float(lower), upper=upper, method=method, message=message, params=params, data=data
+        )

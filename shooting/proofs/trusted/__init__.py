@@ -1,0 +1,1 @@
+"""The mathematics that `verify` rests on. Nothing here may import the solver or the search."""

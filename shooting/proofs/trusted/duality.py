@@ -1,0 +1,143 @@
+"""The bound by duality. docs/certificates.md has the argument.
+
+For masses η_j ≥ 0 on time slabs, weights ν ≥ 0 and any continuous costate p(t), an admissible control has
+
+    peak·Σ η_j  ≥  p(0)·x0 − ν·Q + Σ_j mean over slab j of [Δt_j·(p'·x + p·f + ν·ℓ) + η_j·y]
+                   + (multipliers·terminal constraints − p(T)·x(T)),
+
+and each term is at least its minimum over the controls and over a box that holds every trajectory.
+Nothing here assumes that the model is linear; if it is not, the box or the bound comes out useless.
+"""
+
+from collections import defaultdict
+
+import numpy as np
+from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
+
+from shooting.proofs.trusted.data import (
+    MAX_CONTROL_PIECES,
+    MAX_ENTRIES,
+    Data,
+    control_pieces,
+    read,
+    read_counts,
+    read_mesh,
+    require,
+)
+from shooting.proofs.trusted.interval import EPSILON, Interval
+from shooting.proofs.trusted.model import Model
+from shooting.proofs.trusted.polynomial import Monomial, Polynomial, dot, span
+from shooting.proofs.trusted.taylor import Taylor
+
+DEGREE = 10  # in time, of the costate and of the model's enclosures
+MAX_SLABS = 5000
+
+
+def duality_bound(model: Model, data: Data) -> tuple[float, Float[np.ndarray, " slabs"]]:
+    """The lower bound on the peak that the data prove, and each slab's term in it."""
+    n, numbers = model.states, model.numbers
+    times = read_mesh(data, "times")
+    slabs = len(times) - 1
+    require(times[0] == 0 and times[-1] == numbers.horizon, "the mesh does not span the horizon")
+    require(slabs <= MAX_SLABS and slabs * n * n <= 2 * MAX_ENTRIES, "there are too many slabs")
+    costate = read(data, "costate", slabs * DEGREE + 1, n)  # Bernstein coefficients; slabs share their ends
+    mass = read(data, "mass", slabs, least=0)
+    weights = read(data, "weights", len(numbers.limits), least=0)
+    centre = read(data, "centre", slabs + 1, n)  # where tangents touch, on each slab and at the end
+    pieces = read_counts(data, "pieces", model.controls, least=1, most=MAX_CONTROL_PIECES)
+    radius = read(data, "radius", slabs, n, least=0)
+    reached = reach(model, times, read(data, "basis", n, n), radius)
+    holds = np.all(np.abs(numbers.x0) < radius[0]) and np.all(radius[1:] >= radius[:-1])
+    require(holds and np.all(reached < radius), "the states are not shown to stay in the box")
+
+    width = (Interval(np.vstack([reached, reached[-1]])) + np.abs(centre)).high
+    expansion = Taylor(
+        order=lambda a: 1 if any(1 <= k <= n for k in a.variables) else 4 if a.variables - {0} else DEGREE,
+        keep=lambda monomial: monomial.count(0) <= DEGREE and len(monomial) - monomial.count(0) <= 4,
+    )
+    t = Polynomial.spanning(0, times[:-1, None], times[1:, None])
+    x, u = _around(centre[:-1, None], width[:-1, None]), control_pieces(model, pieces)
+    patches = sliding_window_view(costate, DEGREE + 1, axis=0)[::DEGREE]
+    p = [Polynomial.from_bernstein(patches[:, i]) for i in range(n)]
+    hamiltonian = dot(p, model.dynamics(t, x, u, expansion=expansion))
+    hamiltonian += dot(model.rates(t, x, u, expansion=expansion), weights)
+    integrand = hamiltonian * (Interval(times[1:, None]) - times[:-1, None])
+    integrand += dot([slope.derivative(0) * 2.0 for slope in p], x)
+    integrand += model.output(t, x, expansion=expansion)[0] * mass[:, None]
+    terms = _least_mean(integrand)
+
+    x = _around(centre[-1], width[-1])
+    equal, below = model.terminal_eq(x, expansion=expansion), model.terminal_ineq(x, expansion=expansion)
+    end = dot(equal, read(data, "terminal_eq", len(equal))) - dot(x, costate[-1])
+    end += dot(below, read(data, "terminal_ineq", len(below), least=0))
+    total = (Interval(costate[0]) * numbers.x0).sum() - (Interval(weights) * numbers.limits).sum()
+    total += Interval(terms).sum() + end.range()
+    return float((total / Interval(mass).sum()).low), terms
+
+
+def reach(
+    model: Model,
+    times: Float[np.ndarray, " slabs+1"],
+    basis: Float[np.ndarray, "n n"],
+    radius: Float[np.ndarray, "slabs n"],
+) -> Float[np.ndarray, "slabs n"]:
+    """A bound on |x| on each slab, valid for as long as |x| has stayed within `radius`.
+
+    There f = A·x + w, with A and w in intervals. Put z = basis·x, so that x = inverse·z + slip with a
+    tiny slip. Then |z|' ≤ growth·|z| + push in the 2-norm, and Grönwall's lemma bounds |z|.
+    """
+    (slabs, n), numbers = radius.shape, model.numbers
+    x = [Polynomial([((1 + i,), Interval(radius[:, i]))]) for i in range(n)]
+    u = [Interval(low, high) for low, high in zip(numbers.low, numbers.high, strict=True)]
+    low, high = np.zeros((2, slabs, n, 1 + n))
+    for i, f in enumerate(model.dynamics(Interval(times[:-1], times[1:]), x, u)):
+        for monomial, c in f.truncated(lambda monomial: len(monomial) == 1).terms.items():
+            low[:, i, sum(monomial)], high[:, i, sum(monomial)] = c.low, c.high
+    affine = Interval(low, high).transform(basis, 1)
+    w, A = affine[..., 0], affine[..., 1:] / radius[:, None]
+
+    inverse = np.linalg.pinv(basis, rtol=0)
+    slip = Interval(radius).transform((Interval(basis).transform(inverse, 0) - np.eye(n)).magnitude, 1).high
+    push = (Interval(w.magnitude) + (Interval(A.magnitude) * slip[:, None]).sum()).sum()
+    # Gershgorin's bound on the largest eigenvalue of the symmetric part.
+    M = A.transform(inverse.T, 2)
+    symmetric = (M + Interval(M.low.mT, M.high.mT)) * 0.5
+    growth = Interval(np.where(np.eye(n), symmetric.high, symmetric.magnitude)).sum().high.max(axis=1)
+
+    def integral(rate: Float[np.ndarray, " slabs"]) -> Interval:
+        steps = ((Interval(times[1:]) - times[:-1]) * np.maximum(rate, 0)).high
+        return Interval(0.0, np.cumsum(steps)) * (1 + 2 * slabs * EPSILON)
+
+    start = Interval(Interval(numbers.x0).transform(basis, 0).magnitude).sum()
+    size = integral(growth).exp() * (start + integral(push.high))
+    return (size[:, None] * Interval(np.abs(inverse)).sum() + slip).high
+
+
+def _around(centre: Float[np.ndarray, "... n"], width: Float[np.ndarray, "... n"]) -> list[Polynomial]:
+    return [
+        Polynomial([((), Interval(centre[..., i])), ((1 + i,), Interval(width[..., i]))])
+        for i in range(centre.shape[-1])
+    ]
+
+
+def _least_mean(integrand: Polynomial) -> Float[np.ndarray, " slabs"]:
+    """A lower bound on the mean over time of the minimum over all other variables, and over pieces.
+
+    The Bernstein polynomials in time are positive and have equal means, so each one's coefficient
+    can be minimised alone.
+    """
+    groups: dict[Monomial, list[tuple[Monomial, Interval]]] = defaultdict(list)
+    for monomial, c in integrand.terms.items():
+        groups[monomial[monomial.count(0) :]].append((monomial[: monomial.count(0)], c))
+    degree = max(integrand.degree(0), 2 * DEGREE)
+    factors = {others: Polynomial(terms).bernstein([0], [degree]) for others, terms in groups.items()}
+    total = factors.pop((), Interval(0.0))
+    for variable in integrand.variables - {0}:
+        # The minimum of a·s² − b·s for s in [0, 1] is at the vertex, or else at 1.
+        a = factors.pop((variable, variable), Interval(0.0)).low
+        b = factors.pop((variable,), Interval(0.0)).magnitude
+        total += Interval(np.where(2 * a > b, (Interval(b) / a * b * -0.25).low, (Interval(a) - b).low))
+    for others, c in factors.items():
+        total += c * span(others)
+    return (Interval(total.low.min(axis=1)).sum() / (degree + 1)).low

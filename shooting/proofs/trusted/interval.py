@@ -1,0 +1,132 @@
+"""Arrays of intervals, rounded outward.
+
+Assumed: +, −, × and ÷ follow IEEE 754, and NumPy's exp, log, power, sin, cos and tanh are within
+`LIBRARY_ERROR` of the true value, relative to it. An interval never holds NaN: an end that is not
+known is infinite. Each result encloses the operation's values wherever the operation is defined.
+"""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+EPSILON = 2.0**-52
+LIBRARY_ERROR = 2.0**-46  # 64 units in the last place, or more; NumPy tests its own to 4
+UNDERFLOW = 1e-300
+
+
+class Refusal(Exception):
+    """The checker cannot go on, for the reason given. Nothing is proved."""
+
+
+class Interval:
+    """The real numbers from `low` to `high`, element by element."""
+
+    __array_ufunc__ = None  # so that `array * interval` comes to __rmul__
+
+    def __init__(self, low: Any, high: Any = None) -> None:
+        self.low = np.fmax(low, -np.inf, dtype=float)
+        self.high = np.fmin(low if high is None else high, np.inf, dtype=float)
+
+    def __getitem__(self, index: Any) -> "Interval":
+        return Interval(self.low[index], self.high[index])
+
+    @property
+    def magnitude(self) -> Float[np.ndarray, "..."]:
+        return np.maximum(-self.low, self.high)
+
+    @property
+    def middle(self) -> Float[np.ndarray, "..."]:
+        """Some finite number, near the centre if there is one."""
+        return np.nan_to_num(self.low / 2 + self.high / 2, posinf=0.0, neginf=0.0)
+
+    def __neg__(self) -> "Interval":
+        return Interval(-self.high, -self.low)
+
+    def __add__(self, other: Any) -> "Interval":
+        other = as_interval(other)
+        return _outward(self.low + other.low, self.high + other.high)
+
+    def __sub__(self, other: Any) -> "Interval":
+        return self + -as_interval(other)
+
+    def __mul__(self, other: Any) -> "Interval":
+        other = as_interval(other)
+        a, b = self.low * other.low, self.low * other.high
+        c, d = self.high * other.low, self.high * other.high
+        # fmin and fmax pass over 0 × ∞: the other products then reach or surround 0.
+        return _outward(np.fmin(np.fmin(a, b), np.fmin(c, d)), np.fmax(np.fmax(a, b), np.fmax(c, d)))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __truediv__(self, other: Any) -> "Interval":
+        return self * as_interval(other).reciprocal()
+
+    def reciprocal(self) -> "Interval":
+        pole = (self.low <= 0) & (self.high >= 0)
+        return _outward(np.where(pole, -np.inf, 1 / self.high), np.where(pole, np.inf, 1 / self.low))
+
+    def power(self, exponent: float) -> "Interval":
+        if exponent == 0:
+            return Interval(1.0)
+        if exponent < 0:
+            return self.power(-exponent).reciprocal()
+        if exponent % 2 == 1:
+            return _library(np.power(self.low, exponent), np.power(self.high, exponent))
+        if exponent % 2 == 0:
+            least, most = np.maximum(0, np.maximum(self.low, -self.high)), self.magnitude
+        else:  # defined from 0 up only
+            least, most = np.where(self.high < 0, np.nan, np.maximum(0, self.low)), self.high
+        return _library(np.power(least, exponent), np.power(most, exponent))
+
+    def exp(self) -> "Interval":
+        return _library(np.exp(self.low), np.exp(self.high))
+
+    def log(self) -> "Interval":
+        return _library(np.log(self.low), np.log(self.high))
+
+    def tanh(self) -> "Interval":
+        return _library(np.tanh(self.low), np.tanh(self.high))
+
+    def sine(self, quarters: int = 0) -> "Interval":
+        """sin(x + quarters·π/2)."""
+        function, sign = (np.sin, np.cos)[quarters % 2], (1, -1)[quarters // 2 % 2]
+        a, b = sign * function(self.low), sign * function(self.high)
+        ends = _library(np.minimum(a, b), np.maximum(a, b))
+        turns = self / _outward(2 * np.pi, 2 * np.pi) + quarters / 4
+        trough, crest = (np.ceil(at.low) <= at.high for at in (turns + 0.25, turns - 0.25))
+        return Interval(np.where(trough, -1, ends.low), np.where(crest, 1, ends.high))
+
+    def sum(self, axis: int = -1) -> "Interval":
+        error = 2 * (self.low.shape[axis] + 1) * EPSILON
+        return _outward(
+            self.low.sum(axis) - error * np.abs(self.low).sum(axis),
+            self.high.sum(axis) + error * np.abs(self.high).sum(axis),
+        )
+
+    def transform(self, matrix: Float[np.ndarray, "new old"], axis: int) -> "Interval":
+        """Apply a matrix along an axis. Its entries may each be off by one rounding."""
+
+        def apply(factors: np.ndarray, array: np.ndarray) -> np.ndarray:
+            return np.moveaxis(np.tensordot(factors, array, (1, axis)), 0, axis)
+
+        # A sum of k products, in any order, is off by under k·EPSILON times the sum of their sizes.
+        error, middle = (matrix.shape[1] + 4) * EPSILON, self.middle
+        radius = np.maximum(self.high - middle, middle - self.low) + error * np.abs(middle) + UNDERFLOW
+        centre, spread = apply(matrix, middle), apply(np.abs(matrix), radius) * (1 + 2 * error) + UNDERFLOW
+        spread = np.where(np.isfinite(centre), spread, np.inf)
+        return _outward(centre - spread, centre + spread)
+
+
+def as_interval(value: Any) -> Interval:
+    return value if isinstance(value, Interval) else Interval(value)
+
+
+def _outward(low: Any, high: Any) -> Interval:
+    return Interval(np.nextafter(low, -np.inf), np.nextafter(high, np.inf))
+
+
+def _library(low: Any, high: Any) -> Interval:
+    return _outward(
+        low - (LIBRARY_ERROR * np.abs(low) + UNDERFLOW), high + (LIBRARY_ERROR * np.abs(high) + UNDERFLOW)
+    )

@@ -94,7 +94,8 @@ def _summary(run: Run) -> list[str]:
     lines.append(f"{run.status}: {run.message}")
     lower, upper = bracket(run.lower, run.upper)
     if math.isfinite(run.lower):
-        lines.append(f"lower  {lower}  (holds if the extremal is the global optimum)")
+        caveat = "  (holds if the extremal is the global optimum)" if run.steps or run.success else ""
+        lines.append(f"lower  {lower}{caveat}")
     if math.isfinite(run.upper):
         lines.append(f"upper  {upper}  (the peak under the returned control)")
     else:

@@ -13,6 +13,7 @@ from shooting.files.numerals import readings
 # A table of one column fits them all and gets the first, which leaves decimal commas whole.
 _DELIMITERS = (";", "\t", ",", "|")
 _ROWS_SEARCHED = 100
+_CHARACTERS_SEARCHED = 2**19
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060"
 
 
@@ -59,7 +60,8 @@ def rows_of(text: str, delimiter: str, *, check_quotes: bool = True) -> Iterator
 
 def find_layout(text: str, parameters: Collection[str]) -> Layout:
     """The header is the row that names parameters and has numbers below those names."""
-    tops = {d: list(islice(rows_of(text, d, check_quotes=False), _ROWS_SEARCHED)) for d in _DELIMITERS}
+    top = text[:_CHARACTERS_SEARCHED]
+    tops = {d: list(islice(rows_of(top, d, check_quotes=False), _ROWS_SEARCHED)) for d in _DELIMITERS}
     tests: list[Callable[[str], bool]] = [
         lambda cell: bool(parameters_named(cell, parameters)),
         lambda cell: any(is_misspelling(cell, name) for name in parameters),

@@ -73,7 +73,7 @@ class Attempt:
             raise Failure("time_limit", "The time limit was reached.")
         if min(start.guess.rollout.miss, self.direct.rollout.miss) > INFEASIBLE:
             raise self._infeasible()
-        structure = find_structure(start.scaled, start.guess.rollout)
+        structure = find_structure(start.scaled, start.guess.rollout.times, start.guess.rollout.states)
         stepper = self.begin(start.scaled, Pontryagin(start.scaled.system, structure))
         ways = couplings(self.schedule, start.scaled, structure)
         if self.schedule.epsilons is None:
@@ -102,7 +102,7 @@ class Attempt:
             if status != "reached" and self.direct and self._falls_back():
                 upper, trajectories = best.rival, self.direct.trajectories(scaled)
             elif best.above:
-                upper, trajectories = best.upper, best.above.bracket.trajectories(scaled)
+                upper, trajectories = best.upper, self._best_trajectories
             if best.last and self.stepper:
                 slopes = sensitivities(self.stepper.shooter.model, scaled, best.last.bracket)
         first = problem._equations.initial_output(problem._numbers)
@@ -167,6 +167,9 @@ class Attempt:
         assert self.stepper is not None
         scaled, weights, bounds = self.scaled, found.settled.extremal.weights, found.bracket
         listed, before, self._counted = self.schedule.epsilons, self._counted, self.stepper.shooter.jacobians
+        trajectories = bounds.trajectories(scaled)
+        if found is self.best.above:
+            self._best_trajectories = trajectories
         return Step(
             epsilon=listed[len(self.made)] if listed else epsilon_of(weights),
             alpha=float(weights.alpha),
@@ -178,7 +181,7 @@ class Attempt:
             admissible=bounds.replay.admissible,
             residual=found.settled.solved.residual,
             iterations=self._counted - before,
-            _trajectories=bounds.trajectories(scaled),
+            _trajectories=trajectories,
         )
 
 

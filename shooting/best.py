@@ -7,10 +7,12 @@ import numpy as np
 from shooting.bracket import Bracket
 from shooting.homotopy import Settled
 from shooting.scaling import output_range
+from shooting.schedule import Coupling
 
 
 class Found(NamedTuple):
     settled: Settled
+    coupling: Coupling
     bracket: Bracket
 
 

@@ -91,7 +91,7 @@ def bracket(shooter: Shooter, scaled: Scaled, extremal: Extremal) -> Bracket:
 def _with_quarters(shooter: Shooter, extremal: Extremal) -> Extremal:
     n = len(extremal.times) - 1
     which, part = np.repeat(np.arange(n), 4), np.tile(np.arange(4) / 4, n)
-    dense = extremal.on_mesh(np.append(extremal.times[which] + part * np.diff(extremal.times)[which], 1.0))
+    dense = extremal.subdivided(which, part)
     inner = np.flatnonzero(part)
     dense.nodes[inner] = shooter.cross(extremal, extremal.segments(which[inner], part[inner])).node
     return dense

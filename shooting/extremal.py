@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from shooting.flow import Segments
 from shooting.hamiltonian import Weights, parts
@@ -49,8 +49,21 @@ class Extremal(NamedTuple):
     def scales(self) -> Float[Any, " unknowns"]:
         return self._replace(nodes=self.node_scales(), multipliers=1 + abs(self.multipliers)).unknowns
 
+    def move(self, unknowns: Float[Any, " unknowns"], change: Float[Any, " unknowns"]) -> Float[Any, " unknowns"]:
+        """Add a Newton correction. Below ξ = 0 the gate ω closes, so a fall of ξ is only logarithmic."""
+        xp, theta = unknowns.__array_namespace__(), self.weights.smoothing.theta
+        k = self.nodes.shape[1]
+        index = xp.arange(len(unknowns))
+        is_xi = (index % k == k // 2 - 1) & (index < self.nodes.size)
+        fall = xp.where(is_xi, xp.maximum(-change - xp.maximum(unknowns, 0), 0), 0)
+        return unknowns + change + fall - xp.log1p(theta * fall) / theta
+
     def anchored(self, logits: Float[Any, "n+1 m"]) -> "Extremal":
         return self._replace(anchors=logits.clip(-ANCHOR_LIMIT, ANCHOR_LIMIT))
+
+    def subdivided(self, which: Int[np.ndarray, " j"], part: Float[np.ndarray, " j"]) -> "Extremal":
+        """With a node `part` of the way through each of the segments `which`, and the last node."""
+        return self.on_mesh(np.append(self.times[which] + part * np.diff(self.times)[which], 1.0))
 
     def on_mesh(self, times: Float[np.ndarray, " j"]) -> "Extremal":
         """Everything interpolated linearly to other times."""

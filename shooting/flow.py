@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from shooting.control_law import Choice
 from shooting.hamiltonian import Node, Pontryagin, Weights, parts
+from shooting.smoothing import log_omega, positive_part
 
 SOLVER = diffrax.Tsit5(scan_kind="lax")
 
@@ -42,15 +43,29 @@ class Local(NamedTuple):
 
 
 def cross(model: Pontryagin, weights: Weights, data: Array, segment: Segments) -> Crossing:
-    def field(part: Array, node: Node, _: None) -> Node:
+    """The node at the segment's end, and its error estimate.
+
+    Where y passes z, the rate of log p_ξ jumps at the corner of ω, which is far thinner than a step.
+    The rate of log ω jumps there too, in the ratio −g : sp(g), and its integral is known. So it is
+    integrated alongside, and the error made in it is taken out of log p_ξ.
+    """
+    smoothing = weights.smoothing
+
+    def field(part: Array, extended: Array, _: None) -> Array:
         t, anchor = segment.start + part * segment.length, segment.anchor + part * segment.anchor_change
-        return segment.length * _rate(model, weights, data, t, node, anchor)[0]
+        node = extended[:-3]
+        rate, choice = _rate(model, weights, data, t, node, anchor)
+        g = choice.r / weights.lambda1
+        log_omega_rate = jax.jvp(lambda xi: log_omega(xi, smoothing), (parts(node).xi,), (parts(rate).xi,))[1]
+        return segment.length * jnp.concatenate([rate, jnp.stack([log_omega_rate, g, positive_part(g, smoothing)])])
 
     # Times of 0 and 1 are static, which keeps host callbacks out of the compiled code.
-    term = diffrax.ODETerm(field)  # type: ignore[arg-type]
-    state = (jnp.array(True), jnp.zeros_like(segment.node))
-    node, error, *_ = SOLVER.step(term, 0.0, 1.0, segment.node, None, state, False)
-    return Crossing(node, error)
+    term, first = diffrax.ODETerm(field), jnp.pad(segment.node, (0, 3))  # type: ignore[arg-type]
+    end, error, *_ = SOLVER.step(term, 0.0, 1.0, first, None, (jnp.array(True), jnp.zeros_like(first)), False)
+    node, (integrated, rise, positive_rise) = end[:-3], end[-3:]
+    exact = log_omega(parts(node).xi, smoothing) - log_omega(parts(segment.node).xi, smoothing)
+    ratio = positive_rise * rise / (rise**2 + 0.01 * positive_rise**2 + 1e-60)
+    return Crossing(node.at[-1].add(ratio * (integrated - exact)), error[:-3].at[-1].add(ratio * error[-3]))
 
 
 def cross_jacobian(model: Pontryagin, weights: Weights, data: Array, segment: Segments) -> Float[Array, "k k"]:

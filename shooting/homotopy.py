@@ -15,9 +15,12 @@ from shooting.shooter import Shooter, Solved
 
 Path = Callable[[Extremal, float], Extremal]  # sets the weights and data of a place on the path
 
-# A path should be paced so that a unit of it changes the weights by about a factor e.
-SHORTEST_STRIDE, LONGEST_STRIDE = 0.03, 2.5
-MOST_STRIDES = 60
+LOOSEST_MESH = 1e-6
+# A path is paced so that a unit of it changes the weights by about a factor e.
+SHORTEST_STRIDE, LONGEST_STRIDE = 0.02, 2.5
+MOST_STRIDES = 80
+HOPELESS = 1e3  # a scaled Newton correction that says nothing about where the root is
+E=lambda k,d: float(os.environ.get(k,d))
 DEBUG = os.environ.get("DBG")
 
 
@@ -25,8 +28,9 @@ class Settled(NamedTuple):
     """A converged extremal whose mesh passes."""
 
     solved: Solved
+    tolerance: float
     too_long: Float[np.ndarray, " n"]
-    effort: int  # the Jacobians of the first Newton solve
+    effort: int  # about the Jacobians that the first Newton solve took
 
     @property
     def extremal(self) -> Extremal:
@@ -39,57 +43,73 @@ class Stride(NamedTuple):
     next_length: float
 
 
-def settle(shooter: Shooter, guess: Extremal, tolerance: float, max_jacobians: int = 8) -> Settled | None:
+def settle(shooter: Shooter, guess: Extremal, tolerance: float, max_jacobians: int = 5) -> Settled | None:
     """Alternate between refining the mesh and Newton's method, until both are content."""
-    too_long, effort, retries = mesh.measure(shooter, guess, 30 * tolerance), 0, 1
-    guess = mesh.refined(shooter, guess, too_long, 30 * tolerance)
-    for _ in range(8):
+    guess, effort, retries = mesh.refined_guess(shooter, guess, LOOSEST_MESH, rounds=2), 0, 2
+    for _ in range(10):
         if len(guess.times) > mesh.most_segments(guess):
             return None
         solved = shooter.newton(guess, max_jacobians)
         effort = effort or solved.jacobians
-        too_long = mesh.assess(shooter, solved, tolerance)
         if DEBUG == "2":
-            c = np.abs(solved.matrix.solve(shooter.residual(solved.extremal)[0]))[:guess.nodes.size].reshape(guess.nodes.shape); i, j = np.unravel_index(np.argmax(c), c.shape)
-            print(f"      newton n={len(guess.times)} conv={solved.converged} jac={solved.jacobians} res={solved.residual:.1e} at t={guess.times[i]:.5f} comp {j} toolong={too_long.max():.1f} at {guess.times[too_long.argmax()]:.5f}")
-        if solved.converged and too_long.max() <= 1:
-            return Settled(solved, too_long, effort)
-        if not solved.converged:
-            # A layer that has moved into long segments makes the Jacobian useless; a finer mesh may mend that.
-            if retries == 0 or too_long.max() <= 2:
-                return None
-            retries, effort = retries - 1, effort + max_jacobians
-        guess = mesh.refined(shooter, solved.extremal, too_long, tolerance)
+            c = np.abs(solved.matrix.solve(shooter.residual(solved.extremal)[0]))[:guess.nodes.size].reshape(guess.nodes.shape); i, j = np.unravel_index(np.argmax(c), c.shape); print(f"      newton n={len(guess.times)} conv={solved.converged} jac={solved.jacobians} res={solved.residual:.1e} at t={guess.times[i]:.5f} comp {j}")
+        if solved.converged:
+            too_long = mesh.assess(shooter, solved, tolerance)
+            if too_long.max() <= 1:
+                return Settled(solved, tolerance, too_long, effort)
+            guess = mesh.refined(shooter, solved.extremal, too_long, tolerance)
+            continue
+        if retries == 0 or not solved.residual < HOPELESS:
+            return None
+        # Newton's method stops short when a layer has to move into long segments, so refine where it is heading.
+        guess = mesh.refined_guess(shooter, solved.heading, LOOSEST_MESH, rounds=4)
+        if len(guess.times) == len(solved.heading.times):
+            guess = solved.extremal
+        retries, effort = retries - 1, effort + 1
     return None
 
 
-def advance(
-    shooter: Shooter, here: Settled, path: Path, tolerance: float, stride: float, longest: float
-) -> Stride | None:
-    """One step along a path that starts at `here`, shortened until it can be made."""
+def predictor(shooter: Shooter, here: Settled, path: Path) -> Callable[[float], Extremal]:
+    """Guesses for places on a path that starts at `here`, without the nodes that `here` did not need."""
     slope = tangent(shooter, here.solved, path(here.extremal, NUDGE))
     keep = ~mesh.removable(here.extremal, here.too_long, expit(shooter.look(here.extremal).logit))
-    length = longest if 1.2 * stride >= longest else stride
-    while True:
-        guess = predict(here.extremal, slope, length, path(here.extremal, length))
-        found = settle(shooter, guess.on_mesh(guess.times[keep]), tolerance)
-        if DEBUG: print(f"   stride {length:.3f} mu {guess.weights.barrier:.1e} theta {guess.weights.smoothing.theta:.1e}", found and (len(found.too_long), found.effort), shooter.jacobians)
-        if found is not None:
-            growth = 2.0 if found.effort <= 3 else 1.3 if found.effort <= 5 else 0.8
-            return Stride(found, length, min(max(length * growth, stride if length == longest else 0), LONGEST_STRIDE))
+
+    def guess(length: float) -> Extremal:
+        predicted = predict(here.extremal, slope, length, path(here.extremal, length))
+        return predicted.on_mesh(predicted.times[keep])
+
+    return guess
+
+
+def advance(
+    shooter: Shooter, here: Settled, path: Path, tolerance: float, stride: float, longest: float, shortest: float = SHORTEST_STRIDE
+) -> Stride | None:
+    """One step along a path that starts at `here`, shortened until it can be made."""
+    guess, length = predictor(shooter, here, path), longest if 1.2 * stride >= longest else stride
+    while (found := settle(shooter, guess(length), tolerance)) is None:
+        if DEBUG: print(f"   stride {length:.3f} FAIL", shooter.jacobians)
         length /= 3
-        if length < SHORTEST_STRIDE * min(1, longest):
+        if length < shortest:
             return None
+    if DEBUG: print(f"   stride {length:.3f} mu {found.extremal.weights.barrier:.1e} theta {found.extremal.weights.smoothing.theta:.1e}", len(found.too_long), found.effort, shooter.jacobians)
+    growth = 2.0 if found.effort <= 3 else 1.3 if found.effort <= 5 else 0.9
+    following = max(length * growth, stride if length == longest else 0)
+    return Stride(found, length, min(following, LONGEST_STRIDE))
 
 
-def follow(shooter: Shooter, here: Settled, path: Path, length: float, tolerance: float) -> tuple[Settled, bool]:
+def follow(
+    shooter: Shooter, here: Settled, path: Path, length: float, tolerance: float, shortest: float = SHORTEST_STRIDE
+) -> tuple[Settled, bool]:
     """Go `length` along the path. Returns the furthest extremal, and whether that is the end."""
     done, stride = 0.0, 1.5
+
+    def rest(extremal: Extremal, further: float) -> Extremal:
+        return path(extremal, done + further)
+
     for _ in range(MOST_STRIDES):
-        if done >= length * (1 - 1e-12):
+        if length - done < 1e-10:
             return here, True
-        made = advance(shooter, here, lambda e, more, at=done: path(e, at + more), tolerance, stride, length - done)
-        if made is None:
+        if (made := advance(shooter, here, rest, tolerance, stride, length - done, shortest)) is None:
             break
         here, done, stride = made.reached, done + made.length, made.next_length
     return here, False

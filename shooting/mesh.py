@@ -7,11 +7,13 @@ from scipy.special import expit
 from shooting.extremal import Extremal
 from shooting.hamiltonian import parts
 from shooting.shooter import Shooter, Solved
+from shooting.smoothing import lead_of_xi, xi_of_lead
 
 LONGEST = 1 / 40
 SHORTEST = 1e-13
 MOST_GROWTH = 2.5  # log of how much a segment may amplify a perturbation
 MOST_SWING = 0.35  # of the control across a segment
+ROUGH = 2.0
 ORDER = 5  # of the error estimate, in the segment's length
 
 
@@ -49,15 +51,29 @@ def assess(shooter: Shooter, solved: Solved, tolerance: float) -> Float[np.ndarr
     return np.maximum(by_error, growth(solved.matrix.blocks.segments) / MOST_GROWTH)
 
 
-def refined(shooter: Shooter, extremal: Extremal, too_long: Float[np.ndarray, " n"], tolerance: float) -> Extremal:
-    """Split segments until their own errors pass, with the nodes held where they are."""
-    for _ in range(6):
-        too_long = np.where(np.diff(extremal.times) > SHORTEST, too_long, 0)
-        if too_long.max() <= 1 or len(too_long) > most_segments(extremal):
+def refined(shooter: Shooter, solved: Extremal, too_long: Float[np.ndarray, " n"], tolerance: float) -> Extremal:
+    """Split the segments of a converged extremal until they pass. New nodes come from integrating."""
+    for _ in range(3):
+        which, part = _cuts(solved, too_long)
+        finer = _interpolated(solved, which, part)
+        # Where a step is very poor, a straight line is the better guess.
+        new = np.flatnonzero((part > 0) & (too_long[which] < 4))
+        if len(new):
+            finer.nodes[new] = shooter.cross(solved, solved.segments(which[new], part[new])).node
+        solved, too_long = finer, measure(shooter, finer, tolerance)
+        if too_long.max() <= 1.5:
             break
-        extremal = split(shooter, extremal, too_long)
-        too_long = measure(shooter, extremal, tolerance)
-    return extremal
+    return solved
+
+
+def refined_guess(shooter: Shooter, guess: Extremal, tolerance: float, rounds: int) -> Extremal:
+    """Split the segments that are far too long. Integrating from a guess could excite fast modes."""
+    for _ in range(rounds):
+        too_long = measure(shooter, guess, tolerance)
+        if too_long.max() <= ROUGH or len(too_long) > most_segments(guess):
+            break
+        guess = _interpolated(guess, *_cuts(guess, too_long / ROUGH))
+    return guess
 
 
 def measure(shooter: Shooter, extremal: Extremal, tolerance: float) -> Float[np.ndarray, " n"]:
@@ -65,20 +81,26 @@ def measure(shooter: Shooter, extremal: Extremal, tolerance: float) -> Float[np.
     return excess(extremal, errors, expit(shooter.look(extremal).logit), tolerance)
 
 
-def split(shooter: Shooter, extremal: Extremal, too_long: Float[np.ndarray, " n"]) -> Extremal:
-    """Cut each segment that is too long, or nearly so, into equal pieces."""
-    pieces = np.where(too_long > 0.9, np.clip(np.ceil(1.3 * too_long), 2, 4), 1).astype(int)
+def _cuts(extremal: Extremal, too_long: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
+    """The segment of each new node, and its place there. Segments that are nearly too long are cut too."""
+    cut = (too_long > 0.9) & (np.diff(extremal.times) > SHORTEST)
+    pieces = np.where(cut, np.clip(np.ceil(1.3 * too_long), 2, 4), 1).astype(int)
     which = np.repeat(np.arange(len(pieces)), pieces)
-    part = (np.arange(len(which)) - (np.cumsum(pieces) - pieces)[which]) / pieces[which]
-    finer = extremal.on_mesh(np.append(extremal.times[which] + part * np.diff(extremal.times)[which], 1.0))
-    # A new node comes from integrating, unless the step is too poor to beat a straight line.
-    new = np.flatnonzero((part > 0) & (too_long[which] < 8))
-    if len(new):
-        reached = shooter.cross(extremal, extremal.segments(which[new], part[new])).node
-        # The segment's defect is shared out, since a guess need not be continuous.
-        defect = extremal.nodes[1:][which[new]] - shooter.cross(extremal, extremal.segments(which[new])).node
-        reached = reached + part[new, None] * defect
-        finer.nodes[new] = np.where(np.isfinite(reached), reached, finer.nodes[new])
+    return which, (np.arange(len(which)) - (np.cumsum(pieces) - pieces)[which]) / pieces[which]
+
+
+def _interpolated(extremal: Extremal, which: np.ndarray, part: np.ndarray) -> Extremal:
+    """Linearly, except where ξ falls: there the lead of z over y and log(p_ξ·ω) are what vary smoothly."""
+    finer = extremal.subdivided(which, part)
+    theta, old, new = extremal.weights.smoothing.theta, parts(extremal.nodes), parts(finer.nodes[:-1])
+
+    def between(values: np.ndarray) -> np.ndarray:
+        return values[which] + part * np.diff(values)[which]
+
+    falls = (np.diff(old.xi)[which] < 0) & (part > 0)
+    xi = xi_of_lead(between(lead_of_xi(old.xi, theta)), theta)
+    log_costate = between(old.log_xi_costate + theta * np.minimum(old.xi, 0)) - theta * np.minimum(xi, 0)
+    new.xi[falls], new.log_xi_costate[falls] = xi[falls], log_costate[falls]
     return finer
 
 

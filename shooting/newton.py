@@ -65,7 +65,7 @@ class DampedNewton(optx.AbstractRootFinder):
             return state._replace(current=np.True_, **fresh)
 
         old = _choose(state.renew, renewed, lambda: state)
-        trial = y + old.damping * old.correction * old.matrix.scales
+        trial = options["move"](y, old.damping * old.correction * old.matrix.scales)
         residual, aux = fn(trial, args)
         correction = -old.matrix.solve(residual)
         before, after = self.norm(old.correction), self.norm(correction)

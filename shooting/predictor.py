@@ -12,12 +12,13 @@ from scipy.linalg import solveh_banded
 from scipy.special import expit
 
 from shooting.flow import Local
-from shooting.extremal import Extremal, interpolate
+from shooting.extremal import ANCHOR_LIMIT, Extremal, interpolate
 from shooting.hamiltonian import parts
 from shooting.shooter import Shooter, Solved
+from shooting.smoothing import lead_of_xi, xi_of_lead
 
 NUDGE = 1e-6
-STIFFNESS = 1.0  # of the mesh against stretching
+STIFFNESS = 30.0  # of the mesh against stretching
 
 
 class Tangent(NamedTuple):
@@ -26,6 +27,7 @@ class Tangent(NamedTuple):
     times: Float[np.ndarray, " n+1"]
     nodes: Float[np.ndarray, "n+1 k"]
     multipliers: Float[np.ndarray, " q"]
+    logits: Float[np.ndarray, "n+1 m"]  # of the control, where it is off its bounds
     log_theta: float
     sharpening: float  # the fastest rate at which a layer's width falls
 
@@ -37,11 +39,12 @@ def tangent(shooter: Shooter, solved: Solved, nudged: Extremal) -> Tangent:
     slope = here.with_unknowns(-solved.matrix.solve(change / NUDGE) * solved.matrix.scales)
     ahead = nudged._replace(nodes=here.nodes + NUDGE * slope.nodes)
     local = shooter.look(here)
-    shift = _mesh_velocity(shooter, here, ahead, local)
+    shift, switches = _mesh_velocity(shooter, here, ahead, local)
     log_theta = np.log(nudged.weights.smoothing.theta / here.weights.smoothing.theta) / NUDGE
     log_barrier = np.log(nudged.weights.barrier / here.weights.barrier) / NUDGE
     nodes = slope.nodes + local.rate * shift[:, None]
-    return Tangent(shift, nodes, slope.multipliers, log_theta, max(log_theta, -log_barrier, 1e-9))
+    logits = np.where(np.abs(local.logit) < ANCHOR_LIMIT, switches[:, : local.logit.shape[1]], 0)
+    return Tangent(shift, nodes, slope.multipliers, logits, log_theta, max(log_theta, -log_barrier, 1e-9))
 
 
 def predict(here: Extremal, slope: Tangent, stride: float, target: Extremal) -> Extremal:
@@ -55,14 +58,15 @@ def predict(here: Extremal, slope: Tangent, stride: float, target: Extremal) -> 
     nodes = here.nodes + reach * slope.nodes
     old, rate, new = parts(here.nodes), parts(slope.nodes), parts(nodes)
     theta = here.weights.smoothing.theta
-    gate = _extrapolate(theta * old.xi, theta * (rate.xi + slope.log_theta * old.xi), stride)
-    new.xi[:] = gate / target.weights.smoothing.theta
+    lead, by_xi = lead_of_xi(old.xi, theta), np.exp(np.clip(-theta * old.xi, 0, 200))
+    lead_rate = by_xi * (rate.xi + slope.log_theta * old.xi) - slope.log_theta * lead
+    new.xi[:] = xi_of_lead(lead + reach * lead_rate, target.weights.smoothing.theta)
     new.log_xi_costate[:] = _extrapolate(old.log_xi_costate, rate.log_xi_costate, stride)
     # The anchor belongs to the times while the problem stays the same, and otherwise to the layers.
     same = np.array_equal(here.data, target.data)
-    anchors = interpolate(times, here.times, here.anchors) if same else here.anchors
+    anchors = interpolate(times, here.times, here.anchors) if same else here.anchors + reach * slope.logits
     multipliers = here.multipliers + reach * slope.multipliers
-    return target._replace(times=times, nodes=nodes, anchors=anchors, multipliers=multipliers)
+    return target._replace(times=times, nodes=nodes, multipliers=multipliers).anchored(anchors)
 
 
 def _extrapolate(value: np.ndarray, rate: np.ndarray, stride: float, bend: float = 20.0) -> np.ndarray:
@@ -70,8 +74,8 @@ def _extrapolate(value: np.ndarray, rate: np.ndarray, stride: float, bend: float
     return bend * np.sinh(np.clip(np.arcsinh(value / bend) + stride * rate / np.hypot(value, bend), -50, 50))
 
 
-def _mesh_velocity(shooter: Shooter, here: Extremal, ahead: Extremal, local: Local) -> Float[np.ndarray, " n+1"]:
-    """The smoothest motion of the nodes under which each keeps its place within its layer."""
+def _mesh_velocity(shooter: Shooter, here: Extremal, ahead: Extremal, local: Local) -> tuple[Float[np.ndarray, " n+1"], Float[np.ndarray, "n+1 m+2"]]:
+    """The smoothest motion under which each node keeps its place in its layer, and what the switches then do."""
     lengths = np.diff(here.times)
     moment = 1e-4 * np.append(lengths, lengths[-1])[:, None]
     anchor_rates = np.gradient(here.anchors, here.times, axis=0)
@@ -79,16 +83,14 @@ def _mesh_velocity(shooter: Shooter, here: Extremal, ahead: Extremal, local: Loc
         times=here.times + moment[:, 0], nodes=here.nodes + moment * local.rate, anchors=here.anchors + moment * anchor_rates
     )
     now = _switches(here, local)
-    weight = expit(now) * expit(-now)
-    by_path = weight * (_switches(ahead, shooter.look(ahead)) - now) / NUDGE
-    by_time = weight * (_switches(later, shooter.look(later)) - now) / moment
-    # Least squares: Σ (by_path + by_time·velocity)² + STIFFNESS·∫ (d velocity/dt)² dt, with the ends fixed.
+    weight = (expit(now) * expit(-now)) ** 2
+    by_path = np.nan_to_num((_switches(ahead, shooter.look(ahead)) - now) / NUDGE, posinf=0, neginf=0)
+    by_time = np.nan_to_num((_switches(later, shooter.look(later)) - now) / moment, posinf=0, neginf=0)
+    # Least squares: Σ weight·(by_path + by_time·velocity)² + STIFFNESS·∫ (d velocity/dt)² dt, with the ends fixed.
     spring = STIFFNESS / lengths
-    band = np.stack([-spring[:-1], spring[:-1] + spring[1:] + np.sum(by_time**2, axis=1)[1:-1]])
-    force = -np.sum(by_path * by_time, axis=1)[1:-1]
-    if not (np.isfinite(band).all() and np.isfinite(force).all()):
-        return np.zeros_like(here.times)
-    return np.pad(solveh_banded(band, force), 1)
+    band = np.stack([-spring[:-1], spring[:-1] + spring[1:] + np.sum(weight * by_time**2, axis=1)[1:-1]])
+    velocity = np.pad(solveh_banded(band, -np.sum(weight * by_path * by_time, axis=1)[1:-1]), 1)
+    return velocity, by_path + by_time * velocity[:, None]
 
 
 def _switches(extremal: Extremal, local: Local) -> Float[np.ndarray, "n+1 m+2"]:

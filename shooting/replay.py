@@ -39,7 +39,10 @@ class Replay(NamedTuple):
     def trajectories(self, scaled: Scaled) -> Trajectories:
         """The control, states and output in the user's units."""
         numbers, units, n = scaled.problem._numbers, scaled.units, scaled.problem._equations.states
-        states = Curve.quartic(self.rollout.times, self.rollout.states[:, :n])
+        # Two quartics to each piece of a finely cut control hold the states well, in far less memory.
+        steps, pieces = len(self.rollout.controls), len(self.control.samples)
+        every = max(1, min(steps // (8 * pieces), 2 ** int(np.log2(max(steps / 1000, 1)))))
+        states = Curve.quartic(self.rollout.times[::every], self.rollout.states[::every, :n])
         return Trajectories(
             control=scaled.user_curve(self.control, numbers.high - numbers.low, numbers.low),
             low=numbers.low,

@@ -28,6 +28,7 @@ class Solved(NamedTuple):
 
     extremal: Extremal
     converged: bool
+    heading: Extremal  # where one more full step would lead
     matrix: BandedLU  # the last one factored
     errors: Float[np.ndarray, "n k"]  # Diffrax's estimate for each segment
     residual: float  # the largest scaled entry of the last correction
@@ -94,9 +95,9 @@ class Shooter:
             return BandedLU.of(self.jacobian(extremal), extremal.scales())
 
         solver = DampedNewton(tolerance, max_jacobians)
-        root, state = solver.iterate(function, guess.unknowns, None, dict(factor=factor))
+        root, state = solver.iterate(function, guess.unknowns, None, dict(factor=factor, move=guess.move))
         size = float(np.abs(state.correction).max())
-        return Solved(guess.with_unknowns(root), bool(state.converged), state.matrix, state.aux, size, state.jacobians)
+        return Solved(guess.with_unknowns(root), bool(state.converged), guess.with_unknowns(guess.move(root, state.correction * state.matrix.scales)), state.matrix, state.aux, size, state.jacobians)
 
     def _boundary(self, e: Extremal) -> list[np.ndarray]:
         last = np.concatenate([e.nodes[-1], e.multipliers])

@@ -7,6 +7,7 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.nn import softplus
 from jaxtyping import Array, Float
 
@@ -68,6 +69,15 @@ def h_theta(g: Float[Array, "*any"], xi: Float[Array, "*any"], smoothing: Smooth
 def xi_rate(g: Float[Array, "*any"], xi: Float[Array, "*any"], smoothing: Smoothing) -> Float[Array, "*any"]:
     """ξ' = h_θ − g, in a form that does not cancel while z follows y."""
     return positive_part(-g, smoothing) - positive_part(g, smoothing) * omega(xi, smoothing)
+
+
+def lead_of_xi(xi: Float[np.ndarray, "*any"], theta: float) -> Float[np.ndarray, "*any"]:
+    """A variable that falls at the rate g while y rises, even past z, where ξ falls only as a logarithm."""
+    return np.where(xi > 0, xi, -np.expm1(np.clip(-theta * xi, 0, 200)) / theta)
+
+
+def xi_of_lead(lead: Float[np.ndarray, "*any"], theta: float) -> Float[np.ndarray, "*any"]:
+    return np.where(lead > 0, lead, -np.log1p(theta * np.abs(lead)) / theta)
 
 
 def overshoot(total_rise: float, smoothing: Smoothing) -> float:

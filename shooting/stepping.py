@@ -11,7 +11,7 @@ from shooting.bracket import bracket
 from shooting.curve import Curve
 from shooting.extremal import Extremal
 from shooting.first_guess import first_guess
-from shooting.homotopy import Path, Settled, advance, follow, settle
+from shooting.homotopy import LOOSEST_MESH, Path, Settled, advance, follow, settle
 from shooting.scaling import Scaled
 from shooting.schedule import Coupling, epsilon_of
 from shooting.shooter import Shooter
@@ -21,9 +21,8 @@ E=lambda k,d: float(os.environ.get(k,d))
 DEBUG = os.environ.get("DBG")
 FIRST_THETA = 40.0  # Lemma 4.1's at ε = 0.2
 HOLDING_BARRIER = 30.0  # the control then stays by its anchor, so Newton starts next to its root
-FIRST_BARRIER = E("MU1",0.3)
+FIRST_BARRIER = 0.3
 LEAST_BARRIER = 1e-7
-LOOSEST_MESH = 1e-6
 LARGEST_THETA = 1e10
 AIM = 0.75  # of the gap that was asked for
 EXACT_STEP = 2e-7  # the regret that is left at an ε that the user chose
@@ -54,19 +53,19 @@ class Stepper:
             theta = min(2 * max(theta, reached), LARGEST_THETA)
             barrier = max(FIRST_BARRIER * (FIRST_THETA / theta) ** 0.5, 0.03)
 
-    def close(self, here: Settled, coupling: Coupling, gap: float) -> Iterator[Found]:
+    def close(self, here: Settled, coupling: Coupling, gap: float, polish: bool = True) -> Iterator[Found]:
         """Step on from `here`, each time against the largest part of the gap, until it closes or stalls."""
-        stride, polished, tolerance, idle = 1.0, 0, LOOSEST_MESH, 0
+        stride, polished, tolerance, idle = 1.0, 0, here.tolerance, 0
         while True:
             before = self.best.gap
-            found = self._record(here)
+            found = self._record(here, coupling)
             yield found
             b, aim = found.bracket, AIM * gap * self.best.range
             smoothing, barriers = b.smoothing_gap, b.regret + abs(b.slackness)
             if DEBUG: print(f"  S {smoothing:.1e} B {barriers:.1e} I {b.integration:.1e} missed {b.missed:.0e} miss {b.replay.rollout.miss:.0e} err {b.replay.error:.0e} steps {len(b.replay.rollout.times)} gap {self.best.gap:.1e} up {b.upper:.8f} lo {b.lower:.8f}")
             closed = self.best.gap <= AIM * gap
             idle = 0 if self.best.gap < 0.9 * before else idle + 1
-            if closed and (barriers <= E("POL",0.03) * aim or polished >= 3 or self.best.gap <= 0.01 * gap):
+            if closed and (barriers <= (0.03 if polish else 0.15) * aim or polished >= 3 or self.best.gap <= 0.01 * gap):
                 return
             if idle > 12 or here.extremal.weights.smoothing.theta > LARGEST_THETA:
                 return
@@ -99,7 +98,7 @@ class Stepper:
         """Take the barriers away, at a fixed ε."""
         for _ in range(12):
             here = self._reanchor(here, LOOSEST_MESH / 10)
-            found = Found(here, bracket(self.shooter, self.scaled, here.extremal))
+            found = Found(here, coupling, bracket(self.shooter, self.scaled, here.extremal))
             cost = found.bracket.regret + abs(found.bracket.slackness)
             if DEBUG: print(f"  exact {cost:.1e} {found.bracket.integration:.1e}", self.scaled.user_output(found.bracket.value))
             if cost <= EXACT_STEP:
@@ -135,8 +134,8 @@ class Stepper:
                 return found
         return here
 
-    def _record(self, here: Settled) -> Found:
-        found = Found(here, bracket(self.shooter, self.scaled, here.extremal))
+    def _record(self, here: Settled, coupling: Coupling) -> Found:
+        found = Found(here, coupling, bracket(self.shooter, self.scaled, here.extremal))
         self.best.add(found)
         return found
 

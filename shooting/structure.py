@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 
 from shooting.scaling import Scaled
 from warmstart.chunks import compiled, map_chunks
-from warmstart.rollout import Rollout
 from warmstart.system import System
 
 SAMPLES, CHUNK = 64, 512
@@ -23,12 +22,15 @@ class Structure(NamedTuple):
     curved: bool  # H is not linear in u
     general: bool  # and the curvature is more than a convex sum of squares in the budgets
 
+    def covers(self, other: "Structure") -> bool:
+        return all(mine >= theirs for mine, theirs in zip(self, other, strict=True))
 
-def find_structure(scaled: Scaled, rollout: Rollout) -> Structure:
-    """Compare the model with its parabolas along each control, at points scattered round `rollout`."""
+
+def find_structure(scaled: Scaled, times: Float[np.ndarray, " k"], states: Float[np.ndarray, "k d"]) -> Structure:
+    """Compare the model with its parabolas along each control, at points scattered round a trajectory."""
     random, m, n = np.random.default_rng(0), scaled.system.controls, scaled.problem._equations.states
-    rows = np.linspace(0, len(rollout.times) - 1, SAMPLES).astype(int)
-    t, x = rollout.times[rows], rollout.states[rows]
+    rows = np.linspace(0, len(times) - 1, SAMPLES).astype(int)
+    t, x = times[rows], states[rows]
     x = x + 0.02 * random.standard_normal(x.shape) * (np.arange(SAMPLES) % 2)[:, None]
     offset = random.uniform(-0.5, 0.5, (SAMPLES, m))
     offsets = [0 * offset, offset] + [0 * offset + side * unit for side in (-0.5, 0.5) for unit in np.eye(m)]

@@ -1,0 +1,70 @@
+"""The `ray` back end: each task solves a compact chunk of rows, and is run again if its worker dies."""
+
+import os
+import pickle
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from shooting.batch.frontier import places
+from shooting.batch.threads import on_threads
+from shooting.errors import ProblemError
+from shooting.problem import Problem
+from shooting.run import Run
+
+LARGEST_CHUNK = 256
+RETRIES = 5
+
+
+def on_cluster(problems: Sequence[Problem], gap: float) -> Iterator[tuple[int, Run]]:
+    """Uses the cluster that is already joined, or the one that RAY_ADDRESS names, or else starts one."""
+    try:
+        import ray
+        import ray.cloudpickle
+    except ImportError:
+        raise ProblemError("backend 'ray' needs Ray: install peakshoot with its extra [ray]") from None
+    ours = not ray.is_initialized()
+    if ours:
+        os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+        address = os.environ.get("RAY_ADDRESS")
+        local: dict[str, Any] = {} if address else dict(include_dashboard=False)
+        ray.init(address=address or "local", logging_level="ERROR", **local)
+    running: dict[Any, np.ndarray] = {}
+    try:
+        task = ray.remote(max_retries=RETRIES)(_solve_chunk)
+        model = ray.put(ray.cloudpickle.dumps(problems[0]))
+        size = np.clip(np.ceil(len(problems) / ray.cluster_resources().get("CPU", 1)), 1, LARGEST_CHUNK)
+        for rows in _chunks(np.arange(len(problems)), places(problems), int(size)):
+            running[task.remote(model, [dict(problems[k].params) for k in rows], gap)] = rows
+        while running:
+            (done,), _ = ray.wait(list(running))
+            rows = running.pop(done)
+            yield from ((int(rows[k]), run) for k, run in ray.get(done))
+    finally:
+        for unfinished in running:
+            ray.cancel(unfinished)
+        if ours:
+            ray.shutdown()
+
+
+def _chunks(rows: Int[np.ndarray, " n"], where: Float[np.ndarray, "rows varied"], size: int) -> list[np.ndarray]:
+    """Halve along the widest direction, so that the rows of a chunk are each other's neighbours."""
+    if len(rows) <= size:
+        return [rows]
+    if where.shape[1]:
+        rows = rows[np.argsort(where[rows, np.ptp(where[rows], axis=0).argmax()])]
+    return [chunk for half in np.array_split(rows, 2) for chunk in _chunks(half, where, size)]
+
+
+def _solve_chunk(model: bytes, rows: list[dict[str, Any]], gap: float) -> list[tuple[int, Run]]:
+    problem = _problem(model)
+    return list(on_threads([problem.with_params(**params) for params in rows], gap, workers=1))
+
+
+@lru_cache(maxsize=4)
+def _problem(model: bytes) -> Problem:
+    """A worker states the problem once, and so compiles it once."""
+    return pickle.loads(model)

@@ -1,0 +1,129 @@
+"""The `vmap` back end: the Newton iterations of a chunk of rows in one computation, across all devices.
+
+The host predicts each row from its neighbour. Afterwards it checks the mesh and replays the control,
+and takes over any row that the device could not converge.
+"""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Bool, Float
+
+from shooting import flow, mesh
+from shooting.banded import Blocks
+from shooting.batch.block_qr import BlockQR
+from shooting.batch.frontier import Frontier
+from shooting.batch.neighbour import Seed
+from shooting.batch.threads import cores
+from shooting.extremal import Extremal
+from shooting.hamiltonian import Pontryagin
+from shooting.homotopy import LOOSEST_MESH, predictor
+from shooting.newton import DampedNewton
+from shooting.problem import Problem
+from shooting.quiet import quiet_numerics
+from shooting.run import Run
+from shooting.shooter import NEWTON_TOLERANCE, Shooter, boundary_conditions
+from warmstart.chunks import compiled
+
+MEMORY = 256e6  # bytes for one device's share of a chunk
+MOST_JACOBIANS = 8
+
+
+def on_devices(problems: Sequence[Problem], gap: float) -> Iterator[tuple[int, Run]]:
+    frontier = Frontier(problems, gap)
+    with ThreadPoolExecutor(cores()) as pool:
+        yield from frontier.pilots(pool.map)
+        chunk = None
+        while frontier.waiting.any():
+            if chunk is None and frontier.seeds:
+                chunk = Chunk(list(frontier.seeds.values()), int(frontier.waiting.sum()))
+            taken = [frontier.take() for _ in range(min(chunk.rows if chunk else 1, frontier.waiting.sum()))]
+            rows, seeds = zip(*taken, strict=True)
+            guesses: list[Extremal | None] = [None]
+            if chunk is not None:
+                guesses = chunk.converge(list(pool.map(chunk.predict, (problems[row] for row in rows), seeds)))
+            for row, solution in zip(rows, pool.map(frontier.solve, rows, seeds, guesses), strict=True):
+                yield row, frontier.finish(row, solution)
+
+
+class Chunk:
+    """One shape for the whole batch, so one compilation. Meshes are filled up with empty segments."""
+
+    def __init__(self, seeds: Sequence[Seed], waiting: int) -> None:
+        self.model, devices = seeds[0].model, jax.local_devices()
+        longest, k = max(seed.settled.extremal.nodes.shape for seed in seeds)
+        self.nodes = 64 * int(np.ceil(1.3 * longest / 64))
+        # A row holds some fifty k × k matrices for each segment, between the stages and the factors.
+        fits = int(MEMORY / (50 * 8 * self.nodes * k**2))
+        # Wide chunks suit an accelerator; narrow ones keep each row close to a solved neighbour.
+        wanted = 8 if devices[0].platform == "cpu" else 2 ** int(np.log2(max(waiting / 8, 8)))
+        self.rows = len(devices) * max(min(fits, wanted), 1)
+        self.devices = Mesh(devices, "rows")
+
+    def predict(self, problem: Problem, seed: Seed | None) -> Extremal | None:
+        if seed is None or seed.model != self.model:
+            return None
+        with quiet_numerics():
+            shooter = Shooter(self.model)
+            guess = predictor(shooter, seed.settled, seed.path(seed.scaled(problem)))(1.0)
+            guess = mesh.refined_guess(shooter, guess, LOOSEST_MESH, 2)
+        return guess if len(guess.times) <= self.nodes else None
+
+    def converge(self, guesses: list[Extremal | None]) -> list[Extremal | None]:
+        """None in place of each guess from which Newton's method failed."""
+        given = {k: guess for k, guess in enumerate(guesses) if guess is not None}
+        results: list[Extremal | None] = [None] * len(guesses)
+        if given:
+            stacked = self.stack(list(given.values()))
+            nodes, multipliers, converged = map(np.asarray, newton_on_devices(self.model, self.devices, stacked))
+            for lane, (k, guess) in enumerate(given.items()):
+                if converged[lane]:
+                    results[k] = guess._replace(nodes=nodes[lane, : len(guess.times)], multipliers=multipliers[lane])
+        return results
+
+    def stack(self, guesses: list[Extremal]) -> Extremal:
+        def filled(e: Extremal) -> Extremal:
+            rows = np.minimum(np.arange(self.nodes), len(e.times) - 1)
+            return e._replace(times=e.times[rows], nodes=e.nodes[rows], anchors=e.anchors[rows], gains=e.gains[rows])
+
+        lanes = [filled(guesses[min(lane, len(guesses) - 1)]) for lane in range(self.rows)]
+        return jax.tree.map(lambda *parts: np.stack(parts), *lanes)
+
+
+def _newton(model: Pontryagin, guess: Extremal) -> tuple[Float[Array, "n+1 k"], Float[Array, " q"], Bool[Array, ""]]:
+    def across(function: Any, e: Extremal) -> Any:
+        return jax.vmap(partial(function, model, e.weights, e.data))(e.segments())
+
+    def ends(e: Extremal) -> tuple[Array, Array, Array]:
+        return boundary_conditions(model, e.weights, e.data, e.nodes[0], jnp.concatenate([e.nodes[-1], e.multipliers]))
+
+    def residual(unknowns: Array, _: None) -> Array:
+        e = guess.with_unknowns(unknowns)
+        initial, terminal, _jacobian = ends(e)
+        return jnp.concatenate([initial, (across(flow.cross, e).node - e.nodes[1:]).ravel(), terminal])
+
+    def factor(unknowns: Array, _: None) -> BlockQR:
+        e = guess.with_unknowns(unknowns)
+        return BlockQR.of(Blocks(across(flow.cross_jacobian, e), ends(e)[2]), e.scales())
+
+    solver, options = DampedNewton(NEWTON_TOLERANCE, MOST_JACOBIANS), dict(factor=factor, move=guess.move)
+    root = optx.root_find(residual, solver, guess.unknowns, options=options, max_steps=3 * MOST_JACOBIANS, throw=False)
+    found = guess.with_unknowns(root.value)
+    return found.nodes, found.multipliers, root.result == optx.RESULTS.successful
+
+
+def _sharded(model: Pontryagin, devices: Mesh, guesses: Extremal) -> tuple[Array, Array, Array]:
+    rows = PartitionSpec("rows")
+    each_device = jax.vmap(partial(_newton, model))
+    # Diffrax's loops do not carry the annotations that the check needs.
+    return jax.shard_map(each_device, mesh=devices, in_specs=rows, out_specs=rows, check_vma=False)(guesses)
+
+
+newton_on_devices = compiled(_sharded, 0, 1)

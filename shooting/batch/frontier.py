@@ -1,0 +1,90 @@
+"""The order of a batch: a few pilot rows in full, then always the row nearest to a solved one."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from shooting.batch.neighbour import Seed, Solution, from_neighbour, in_full, solve_row
+from shooting.extremal import Extremal
+from shooting.problem import Problem
+from shooting.run import Run
+
+MOST_PILOTS = 5
+
+
+def places(problems: Sequence[Problem]) -> Float[np.ndarray, "rows varied"]:
+    """The parameters that vary, each in units of its spread."""
+    values = np.array([problem._numbers.params for problem in problems])
+    spread = np.ptp(values, axis=0)
+    return values[:, spread > 0] / spread[spread > 0]
+
+
+class Frontier:
+    """It keeps only the seeds that are still some row's nearest, which bounds memory."""
+
+    def __init__(self, problems: Sequence[Problem], gap: float) -> None:
+        self.problems, self.gap, self.places = problems, gap, places(problems)
+        self.waiting = np.ones(len(problems), bool)
+        self.distance, self.nearest = np.full(len(problems), np.inf), np.full(len(problems), -1)
+        self.seeds: dict[int, Seed] = {}
+        self.several_basins = False
+
+    def pilots(self, each: Callable[[Callable[[int], Solution], list[int]], Iterable[Solution]]) -> Iterator[tuple[int, Run]]:
+        """Solve the middle row and the outermost in full; `each` maps a function over rows.
+
+        A neighbour's extremal may lie in a basin that is no longer the best. So the middle row's is also
+        carried out to the others, and if the two ways disagree every row gets both.
+        """
+        middle, *outer = self._spread_out()
+        first = in_full(self.problems[middle], self.gap)
+        yield middle, self.finish(middle, first)
+
+        def both_ways(row: int) -> Solution:
+            full = in_full(self.problems[row], self.gap)
+            if first.seed is None:
+                return full
+            near = from_neighbour(self.problems[row], self.gap, first.seed)
+            self.several_basins |= near.run.lower > full.run.upper or full.run.lower > near.run.upper
+            return _better(full, near)
+
+        for row, solution in zip(outer, each(both_ways, outer), strict=True):
+            yield row, self.finish(row, solution)
+
+    def take(self) -> tuple[int, Seed | None]:
+        """The next row to solve, and where to start it."""
+        rows = np.flatnonzero(self.waiting)
+        row = int(rows[self.distance[rows].argmin()])
+        self.waiting[row] = False
+        return row, self.seeds.get(self.nearest[row])
+
+    def solve(self, row: int, seed: Seed | None, guess: Extremal | None = None) -> Solution:
+        problem = self.problems[row]
+        if self.several_basins and seed is not None:
+            return _better(in_full(problem, self.gap), from_neighbour(problem, self.gap, seed, guess))
+        return solve_row(problem, self.gap, seed, guess)
+
+    def finish(self, row: int, solution: Solution) -> Run:
+        if solution.seed is not None:
+            distance = np.linalg.norm(self.places - self.places[row], axis=1)
+            closer = distance < self.distance
+            self.distance[closer], self.nearest[closer], self.seeds[row] = distance[closer], row, solution.seed
+            self.seeds = {k: self.seeds[k] for k in np.unique(self.nearest[self.waiting])}
+        return solution.run
+
+    def _spread_out(self) -> list[int]:
+        """The row nearest the middle, then each time the row furthest from those chosen."""
+        chosen = [int(np.linalg.norm(self.places - self.places.mean(axis=0), axis=1).argmin())]
+        while len(chosen) < min(MOST_PILOTS, 2 * self.places.shape[1] + 1, len(self.places)):
+            apart = np.min([np.linalg.norm(self.places - self.places[k], axis=1) for k in chosen], axis=0)
+            if apart.max() == 0:
+                break
+            chosen.append(int(apart.argmax()))
+        self.waiting[chosen] = False
+        return chosen
+
+
+def _better(full: Solution, near: Solution) -> Solution:
+    """The neighbour's way wins only if it succeeded, and the other either failed or is refuted by it."""
+    refuted = near.run.upper < full.run.lower or not (full.run.success or full.run.upper < near.run.lower)
+    return near if near.run.success and refuted else full

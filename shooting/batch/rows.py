@@ -1,0 +1,98 @@
+"""`solve_batch`: check the rows, and hand the valid ones to a back end."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from shooting.attempt import checked_gap
+from shooting.batch.cluster import on_cluster
+from shooting.batch.device import on_devices
+from shooting.batch.results import Batch, invalid_run
+from shooting.batch.threads import on_threads
+from shooting.errors import ProblemError, unknown_parameter
+from shooting.problem import Problem, check_problem
+from shooting.run import Run
+
+_BACKENDS = {"cpu": on_threads, "vmap": on_devices, "ray": on_cluster}
+BACKENDS = ("auto", *_BACKENDS)
+MAX_ROWS = 100_000
+
+
+def solve_batch(
+    problem: Problem,
+    rows: Mapping[str, Any],
+    *,
+    gap: float = 1e-4,
+    backend: str = "auto",
+    progress: bool | None = None,
+) -> Batch:
+    """Solve the problem for each row of parameter values, to the standard of `solve`.
+
+    Args:
+        rows: for each parameter that varies, an array with a value for each row.
+        backend: "cpu" (a thread on each core), "vmap" (many rows at once on every JAX device), "ray"
+            (a cluster; needs the extra `ray`), or "auto": "vmap" where there is an accelerator, else "cpu".
+        progress: whether to draw a bar on stderr; by default only on a terminal.
+
+    A row that fails, or whose values are invalid, gets that status and spoils no other.
+    """
+    finished, count = solve_rows(problem, rows, gap=gap, backend=backend), _read_rows(problem, rows)[1]
+    hidden = None if progress is None else not progress
+    runs = dict(tqdm(finished, total=count, unit="row", leave=False, disable=hidden))
+    return Batch([runs[row] for row in range(count)])
+
+
+def solve_rows(
+    problem: Problem, rows: Mapping[str, Any], *, gap: float = 1e-4, backend: str = "auto"
+) -> Iterator[tuple[int, Run]]:
+    """Yield each row's index and run as it finishes, in any order. Arguments are checked at the call."""
+    check_problem(problem)
+    gap, (columns, count) = checked_gap(gap), _read_rows(problem, rows)
+    if backend not in BACKENDS:
+        raise ProblemError(f"backend must be one of {', '.join(BACKENDS)}, not {backend!r}")
+    if backend == "auto":
+        backend = "cpu" if jax.default_backend() == "cpu" else "vmap"
+
+    def finished() -> Iterator[tuple[int, Run]]:
+        valid = {}
+        for row in range(count):
+            changes = {name: column[row] for name, column in columns.items()}
+            try:
+                valid[row] = problem.with_params(**changes)
+            except ProblemError as error:
+                yield row, invalid_run(problem, changes, str(error))
+        if valid:
+            indices = list(valid)
+            for k, run in _BACKENDS[backend](list(valid.values()), gap):
+                yield indices[k], run
+
+    return finished()
+
+
+def _read_rows(problem: Problem, rows: Any) -> tuple[dict[str, np.ndarray], int]:
+    if not hasattr(rows, "keys") or not len(names := list(rows.keys())):
+        raise ProblemError("rows must be a dict from parameter names to arrays, such as {'beta': [0.2, 0.3]}")
+    columns, counts = {}, {}
+    for name in names:
+        if name not in problem.params:
+            raise ProblemError(f"rows: {unknown_parameter(name, problem.params)}")
+        try:
+            columns[name] = column = np.array(rows[name], dtype=float)
+        except (TypeError, ValueError):
+            raise ProblemError(f"rows[{name!r}] must hold only numbers") from None
+        shape = np.shape(problem.params[name])
+        if column.shape != shape:
+            if column.shape[1:] != shape or not column.ndim:
+                wanted = ("rows", *shape)
+                raise ProblemError(f"rows[{name!r}] has shape {column.shape}, not {wanted}; ravel a grid first")
+            counts[name] = len(column)
+    if len(set(counts.values())) > 1:
+        raise ProblemError(f"the columns of rows differ in length: {counts}; give each a value for every row")
+    count = max(counts.values(), default=1)
+    if count > MAX_ROWS:
+        raise ProblemError(f"rows has {count} rows and the limit is {MAX_ROWS}; split the batch")
+    # A single value stands for the whole column.
+    return {n: np.broadcast_to(c, (count, *np.shape(problem.params[n]))) for n, c in columns.items()}, count

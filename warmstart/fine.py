@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.interpolate import CubicSpline
@@ -16,6 +17,7 @@ from warmstart.transcription import POINTS, Found, Iterate, Mayer, solve_mayer, 
 
 Rise = Callable[[Array, Array, Any], Array]  # (g, z − y, numbers) -> z'
 
+MAX_ITERATIONS = 500
 HEADROOM = 0.02  # of z above y in a guess: an interior-point method starts best well inside
 
 
@@ -25,9 +27,10 @@ class Task(NamedTuple):
     mayer: Mayer
     data: Any
     guess: Iterate
+    max_iterations: int = MAX_ITERATIONS
 
     def solve(self, shift: Any = 0.0) -> Found:
-        return solve_mayer(self.mayer, self.data, self.guess, shift)
+        return solve_mayer(self.mayer, self.data, self.guess, shift, self.max_iterations)
 
 
 class Path(NamedTuple):
@@ -111,7 +114,7 @@ def _follow(rise: Rise, numbers: Any, times: Float[Array, " k"], y: Float[Array,
         return (z + low + width / 2,) * 2
 
     z = jax.lax.scan(step, y[0], (times[1:] - times[:-1], y[:-1], y[1:]))[1]
-    return jax.numpy.append(y[0], z)
+    return jnp.append(y[0], z)
 
 
 def _map_outputs(system: System, times: Array, states: Array, data: Array) -> Array:

@@ -12,7 +12,6 @@ Vector = Float[np.ndarray, " _"]
 _OPTIONS = dict(
     print_level=0,
     sb="yes",
-    max_iter=500,
     mu_init=1e-3,  # small, to stay in the basin of the guess
     tol=1e-8,
     acceptable_tol=1e-6,
@@ -72,7 +71,7 @@ def import_casadi() -> ModuleType:
     return casadi
 
 
-def minimise(program: Program, guess: Vector) -> Outcome:
+def minimise(program: Program, guess: Vector, max_iterations: int) -> Outcome:
     """Run IPOPT from `guess`."""
     casadi = import_casadi()
     size, count = len(guess), len(program.is_equality)
@@ -99,7 +98,7 @@ def minimise(program: Program, guess: Vector) -> Outcome:
         "ipopt",
         dict(x=unknowns, f=casadi.dot(casadi.DM(program.cost), unknowns), g=constraints(unknowns)),
         dict(
-            ipopt=_OPTIONS,
+            ipopt=_OPTIONS | dict(max_iter=max_iterations),
             print_time=False,
             show_eval_warnings=False,
             calc_lam_p=False,

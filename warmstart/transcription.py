@@ -57,12 +57,12 @@ def state_times(intervals: int) -> Float[np.ndarray, " 1+3*intervals"]:
     return np.append(0.0, (np.arange(intervals)[:, None] + _KNOTS[1:]) / intervals)
 
 
-def solve_mayer(mayer: Mayer, data: Any, guess: Iterate, shift: Any = 0.0) -> Found:
+def solve_mayer(mayer: Mayer, data: Any, guess: Iterate, shift: Any, max_iterations: int) -> Found:
     """The local optimum near `guess`. `shift` is added to the terminal constraints."""
     w = np.concatenate([guess.states.ravel(), guess.controls.ravel()])
 
     def attempt(near: np.ndarray | None) -> Found:
-        outcome = minimise(_transcribe(mayer, data, guess, shift, near), w)
+        outcome = minimise(_transcribe(mayer, data, guess, shift, near), w, max_iterations)
         return Found(_unpack(outcome.unknowns, guess), outcome.converged, outcome.reason, outcome.iterations)
 
     with suppress(PatternTooSmall):

@@ -15,7 +15,8 @@ from warmstart.transcription import Found
 # IPOPT takes these from the warm start in one go. Anything sharper is reached by steps.
 MILD_LAMBDAS = np.array([5.0, 200.0])  # scaled
 MILD_POWER = 15.0
-SHARPENING = 8.0  # of the lambdas, at each step
+SHARPENINGS = (6.0, 2.5, 1.5)  # of the lambdas, at each step
+STEP_ITERATIONS = 100
 MOST_RESCALINGS = 10
 
 
@@ -48,14 +49,7 @@ def attempt_smoothed(scaled: Scaled, path: fine.Path, given: Smoothing) -> Attem
     """P3θ, for a smoothing in the user's units."""
     unit, horizon = scaled.units.output, scaled.problem._numbers.horizon
     target = Smoothing(given.alpha, given.lambda1 * unit / horizon, given.lambda2 * unit)
-    limits = MILD_LAMBDAS
-    while True:
-        smoothing = Smoothing(target.alpha, *np.minimum(target[1:], limits).tolist())
-        task = fine.smoothed_task(path, h_theta, smoothing)
-        found = task.solve()
-        if smoothing == target or not found.converged:
-            break
-        path, limits = path.moved_to(found.iterate), limits * SHARPENING
+    task, found = _sharpen(path, target)
 
     def replayed(played: Replay) -> float:
         times = np.linspace(0, 1, 32 * max(len(path.controls), 1000) + 1)
@@ -67,6 +61,25 @@ def attempt_smoothed(scaled: Scaled, path: fine.Path, given: Smoothing) -> Attem
         "The paper's smoothing is sharp in this problem's units: raise epsilon, or scale the output down."
     )
     return Attempt(task, found, scaled.user_output, replayed, unit, advice)
+
+
+def _sharpen(path: fine.Path, target: Smoothing) -> tuple[fine.Task, Found]:
+    """Solve a mild smoothing, then sharper ones up to `target`, with shorter steps after a failure."""
+    solved = None
+    for factor in SHARPENINGS:
+        while True:
+            limits = MILD_LAMBDAS if solved is None else factor * np.array(solved[1:])
+            smoothing = Smoothing(target.alpha, *np.minimum(target[1:], limits).tolist())
+            task = fine.smoothed_task(path, h_theta, smoothing)
+            found = (task if solved is None else task._replace(max_iterations=STEP_ITERATIONS)).solve()
+            if not found.converged:
+                break
+            if smoothing == target:
+                return task, found
+            path, solved = path.moved_to(found.iterate), smoothing
+        if solved is None:
+            break
+    return task, found
 
 
 def attempt_norm(scaled: Scaled, path: fine.Path, power: float) -> Attempt:
@@ -92,4 +105,10 @@ def attempt_norm(scaled: Scaled, path: fine.Path, power: float) -> Attempt:
             scale * top * float(Curve(played.output.breaks, (size / top) ** power).integral()) ** (1 / power)
         )
 
-    return Attempt(task, found, lambda z: scale * unit * max(z, 0.0) ** (1 / power), replayed, scale)
+    return Attempt(
+        task,
+        found,
+        lambda z: scale * unit * max(z, 0.0) ** (1 / power),
+        replayed,
+        scale * max(1, 1e-3 * unit),
+    )

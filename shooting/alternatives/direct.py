@@ -8,7 +8,15 @@ import numpy as np
 from jaxtyping import Float
 
 from shooting.alternatives.attempts import Attempt, attempt_norm, attempt_peak, attempt_smoothed
-from shooting.alternatives.solution import Solution, judged, no_control, replay_fault, staircase, whole_number
+from shooting.alternatives.solution import (
+    Solution,
+    judged,
+    no_control,
+    own_range,
+    replay_fault,
+    staircase,
+    whole_number,
+)
 from shooting.curve import Curve
 from shooting.errors import Failure, ProblemError
 from shooting.inputs import finite_number
@@ -78,14 +86,23 @@ def solve_direct(
         scaled, guess = find_start(problem)
     except Failure as failure:
         return DirectSolution(formulation=formulation, **no_control(failure.message))
-    path = fine.Path.along(scaled.system, scaled.data, guess.rollout, intervals)
-    if smoothing is not None:
-        attempt = attempt_smoothed(scaled, path, smoothing)
-    elif power is not None:
-        attempt = attempt_norm(scaled, path, power)
-    else:
-        attempt = attempt_peak(scaled, path, formulation)
-    found, played = _replay_and_correct(scaled, attempt)
+    rollout = guess.rollout
+    for rescalings_left in (2, 1, 0):
+        path = fine.Path.along(scaled.system, scaled.data, rollout, intervals)
+        if smoothing is not None:
+            attempt = attempt_smoothed(scaled, path, smoothing)
+        elif power is not None:
+            attempt = attempt_norm(scaled, path, power)
+        else:
+            attempt = attempt_peak(scaled, path, formulation)
+        found, played = _replay_and_correct(scaled, attempt)
+        # Every tolerance is a share of the warm start's range, which can be far wider than the answer's.
+        own = own_range(scaled, played)
+        if not rescalings_left or own > scaled.units.output / 10:
+            break
+        units = scaled.fitted([played.rollout], scaled.units).units
+        scaled = Scaled.of(problem, units._replace(output=max(own, 1e-6 * scaled.units.output)))
+        rollout = replay(scaled, played.control).rollout
     z, v = found.iterate.states[:, -1], found.iterate.controls[:, scaled.system.controls :]
     value = np.nan
     if found.converged:
@@ -148,4 +165,6 @@ def _read_options(formulation: str, epsilon: Any, power: Any) -> tuple[Smoothing
     if epsilon is None:
         return None, power
     lemma = lemma_parameters(epsilon)
+    if lemma.lambda2 < 1e-9:
+        raise ProblemError("epsilon must be below 0.5, where the lemma's λ2 is 0")
     return Smoothing(lemma.alpha, PAPER_LAMBDA1, lemma.lambda2), power

@@ -7,7 +7,15 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from shooting.alternatives.solution import Solution, judged, no_control, replay_fault, staircase, whole_number
+from shooting.alternatives.solution import (
+    Solution,
+    judged,
+    no_control,
+    own_range,
+    replay_fault,
+    staircase,
+    whole_number,
+)
 from shooting.errors import Failure, ProblemError
 from shooting.problem import Problem, check_problem
 from shooting.replay import replay, roll_out_curve
@@ -67,9 +75,10 @@ def solve_grid(
     size = f"points={grid.points}, steps={grid.steps}, levels={grid.levels}"
     advice = f"The grid is too coarse: raise {size}, or use solve."
     value, peak = scaled.user_output(value), scaled.user_output(played.peak)
-    fault = replay_fault(played, value, peak, AGREEMENT * scaled.units.output, advice)
-    if fault is None and known.miss <= FEASIBLE and played.peak > known.outputs.max() + AGREEMENT:
-        better = scaled.user_output(known.outputs.max())
+    allowed = AGREEMENT * own_range(scaled, played)
+    fault = replay_fault(played, value, peak, allowed, advice)
+    better = scaled.user_output(known.outputs.max())
+    if fault is None and known.miss <= FEASIBLE and peak > better + allowed:
         fault = f"The grid's control peaks at {peak:.6g}, but a direct method finds {better:.6g}. {advice}"
     praise = f"Solved P3 with {size}, and a replay of the control agrees."
     return Solution(**judged(scaled, played, value, fault, praise))

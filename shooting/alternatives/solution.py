@@ -12,7 +12,7 @@ from shooting.errors import ProblemError
 from shooting.problem import Problem
 from shooting.replay import Replay, replay
 from shooting.run import FunctionsOfTime, Trajectories
-from shooting.scaling import Scaled
+from shooting.scaling import Scaled, output_range
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -68,6 +68,20 @@ def replay_fault(played: Replay, value: float, replayed: float, allowed: float, 
         f"A replay of the control is good only to {played.error:.1e} of the output's range. Smooth any jump "
         "in the model, or remove its fastest states."
     )
+
+
+def own_range(scaled: Scaled, played: Replay) -> float:
+    """The range of the replayed output in the user's units, if narrower than the one used for scaling.
+
+    An output that stays level takes a thousandth of its size instead. One that stays at 0 has no
+    scale of its own, and takes the user's unit.
+    """
+    unit = scaled.units.output
+    if not played.rollout.finite:
+        return unit
+    own = max(output_range(played.rollout.outputs) * unit, 1e-3 * abs(scaled.user_output(played.peak)))
+    stays_at_zero = own < 1e-6 * unit and abs(scaled.units.output_origin) < 1e-12 * unit
+    return min(max(own, 1.0) if stays_at_zero else own, unit)
 
 
 def replay_unscaled(problem: Problem, control: Curve) -> tuple[Scaled, Replay]:

@@ -74,6 +74,15 @@ if __name__ == "__main__":
     assert sys.path == before and "nearby" not in sys.modules
 
 
+def test_a_model_can_be_sent_to_a_worker_that_lacks_its_files(load, tmp_path):
+    cloudpickle = pytest.importorskip("ray.cloudpickle")
+    (tmp_path / "nearby.py").write_text("def double(x): return 2 * x")
+    problem = load("import nearby\n" + MODEL.replace("x[0],", "nearby.double(x[0]),"))
+    sent = cloudpickle.dumps(problem)
+    (tmp_path / "nearby.py").unlink()
+    assert cloudpickle.loads(sent).output(0, [4], {}) == 8
+
+
 @pytest.mark.parametrize(
     ("source", "name", "message"),
     [

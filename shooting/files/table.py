@@ -15,7 +15,7 @@ from shooting.files.layout import Row, find_layout, rows_of
 from shooting.files.numerals import Convention, readings
 
 MAX_BYTES = 32 * 2**20
-MAX_ROWS = 200_000
+MAX_ROWS = 100_000  # that of a batch
 MAX_COLUMNS = 1_000
 RESULT_COLUMNS = ("lower", "upper", "status")
 _TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt", "somme", "totale", "totaal")

@@ -184,12 +184,12 @@ def _draw_curve(
 def _draw_heat_map(
     figure: Figure, axes: Axes, x: Column, y: Column, upper: Column, reached: Bool[np.ndarray, " rows"]
 ) -> None:
-    (xs, column), (ys, row) = np.unique(x, return_inverse=True), np.unique(y, return_inverse=True)
-    known = np.isfinite(upper)
+    known = np.isfinite(upper)  # a failed row far from the others must not stretch their cells
+    (xs, column), (ys, row) = (np.unique(values[known], return_inverse=True) for values in (x, y))
     colours: Any
-    if len(xs) * len(ys) <= 2 * len(x):  # a grid, perhaps with holes
+    if min(len(xs), len(ys)) > 1 and len(xs) * len(ys) <= 2 * known.sum():  # a grid, perhaps with holes
         grid = np.full((len(ys), len(xs)), np.nan)
-        grid[row[known], column[known]] = upper[known]
+        grid[row, column] = upper[known]
         colours = axes.pcolormesh(_edges(xs), _edges(ys), grid)
     else:
         colours = axes.scatter(x[known], y[known], c=upper[known], s=np.clip(3e4 / len(x), 6, 120))

@@ -65,6 +65,13 @@ def test_a_grid_gives_a_heat_map_with_its_hole(tmp_path):
     assert (axes.get_xlim(), axes.get_ylim()) == ((0.5, 3.5), (5, 25))
 
 
+def test_a_distant_failed_row_stretches_no_cell(tmp_path):
+    x, y = np.array([1.0, 2, 1, 2, 1]), np.array([1.0, 1, 2, 2, -50])
+    upper = np.where(y > 0, x, np.inf)
+    axes = plot_sweep({"a": x, "b": y}, upper, upper, y > 0, tmp_path / "map.png").axes[0]
+    assert axes.collections[0].get_coordinates()[:, 0, 1].tolist() == [0.5, 1.5, 2.5]
+
+
 @pytest.mark.parametrize("value", [1.0, np.nan])
 def test_scattered_rows_are_drawn_where_they_are(value, tmp_path):
     x, y = np.geomspace(1e-3, 1, 8), np.cos(np.arange(8))

@@ -12,17 +12,17 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import expit
 
-from shooting.control_law import candidates
 from shooting.curve import Curve
 from shooting.extremal import Extremal
 from shooting.flow import Local
+from shooting.general_law import candidates
 from shooting.hamiltonian import parts
 from shooting.repair import repaired
 from shooting.replay import Replay
 from shooting.run import Trajectories
 from shooting.scaling import Scaled
 from shooting.shooter import Shooter
-from shooting.smoothing import overshoot
+from shooting.smoothing import overshoot, xi_rate
 from shooting.structure import sample
 
 
@@ -56,9 +56,7 @@ class Bracket(NamedTuple):
         return self.replay.peak - max(self.value - self.overshoot, 0.0)
 
     def trajectories(self, scaled: Scaled) -> Trajectories:
-        _, xi, costate, log_xi_costate = parts(self.dense.nodes)
-        # The costate with z held fixed, where the node's has ξ = z − y held fixed.
-        costate = costate - np.exp(log_xi_costate)[:, None] * self.local.output_by_state
+        xi, costate = parts(self.dense.nodes).xi, self.local.peak_by_state
         units, n, times = scaled.units, scaled.problem._equations.states, self.dense.times
         return replace(
             self.replay.trajectories(scaled),
@@ -109,10 +107,8 @@ def _best_elsewhere(scaled: Scaled, dense: Extremal, local: Local) -> Float[np.n
     others = candidates(scaled.system.controls, fineness=4)
     controls = np.concatenate([expit(local.logit)[:, None], np.tile(others, (len(x), 1, 1))], axis=1)
     field, g = sample(scaled, dense.times, x, controls)
-    alpha, lambda1, lambda2 = dense.weights.smoothing
-    omega = np.exp(-alpha * np.logaddexp(0, -lambda2 * xi))[:, None]
-    xi_rate = (np.logaddexp(0, -lambda1 * g) - np.logaddexp(0, lambda1 * g) * omega) / lambda1
-    hamiltonian = np.einsum("nd,njd->nj", p, field) + np.exp(log_p_xi)[:, None] * xi_rate
+    rate = xi_rate(g, xi[:, None], dense.weights.smoothing)
+    hamiltonian = np.einsum("nd,njd->nj", p, field) + np.exp(log_p_xi)[:, None] * rate
     return hamiltonian[:, 0] - np.fmin.reduce(hamiltonian, axis=1)
 
 

@@ -10,14 +10,12 @@ The search for that root is not differentiated. A last Newton step from it carri
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.lax import stop_gradient
-from jax.nn import sigmoid, softplus
+from jax.nn import sigmoid
 from jaxtyping import Array, Float
 
 from shooting.structure import Structure
@@ -40,7 +38,7 @@ class Choice(NamedTuple):
     r: Scalar  # λ1·g; found with v, since multiplying g by λ1 afterwards would amplify its rounding
 
 
-class _Model(NamedTuple):
+class Model(NamedTuple):
     """∇L = slope + bend·s and g = g0 + reach·s: exact unless the structure is general."""
 
     slope: Controls
@@ -50,21 +48,20 @@ class _Model(NamedTuple):
 
 
 def minimise(terms: Terms, w: Scalar, lambda1: Scalar, barrier: Barrier, structure: Structure) -> Choice:
-    if structure.general:
-        return _minimise_general(terms, w, lambda1, barrier, structure)
+    """For L a convex sum of squares, or linear, and g linear. `general_law.py` takes every other case."""
     middle = jnp.full_like(barrier.anchor, 0.5)
     g, reach = jax.value_and_grad(lambda s: terms(s)[1])(middle)
     slope, bend = jax.jvp(jax.grad(lambda s: terms(s)[0]), (middle,), (jnp.ones_like(middle),))
-    model = _Model(slope - bend / 2, bend, g - reach.sum() / 2, reach)
+    model = Model(slope - bend / 2, bend, g - reach.sum() / 2, reach)
     if not (structure.direct or structure.curved):
         return Choice(barrier.anchor - slope / barrier.weight, lambda1 * g)
-    choice = _minimise_model(*stop_gradient((model, w, lambda1, barrier)), structure)
+    choice = minimise_model(*stop_gradient((model, w, lambda1, barrier)), structure)
     if structure.direct:
-        choice = _newton(choice, *stop_gradient((model, w, lambda1, barrier)))
-    return _newton(choice, model, w, lambda1, barrier)
+        choice = newton_step(choice, *stop_gradient((model, w, lambda1, barrier)))
+    return newton_step(choice, model, w, lambda1, barrier)
 
 
-def _minimise_model(model: _Model, w: Scalar, lambda1: Scalar, barrier: Barrier, structure: Structure) -> Choice:
+def minimise_model(model: Model, w: Scalar, lambda1: Scalar, barrier: Barrier, structure: Structure) -> Choice:
     """Given r the controls separate, and r − λ1·g(s(r)) increases: bisect it."""
 
     def logit(r: Scalar) -> Controls:
@@ -96,8 +93,8 @@ def _invert(k: Controls, b: Controls) -> Controls:
     return jnp.where(flip, -v, v)
 
 
-def _newton(
-    choice: Choice, model: _Model, w: Scalar, lambda1: Scalar, barrier: Barrier, hessian: Array | None = None
+def newton_step(
+    choice: Choice, model: Model, w: Scalar, lambda1: Scalar, barrier: Barrier, hessian: Array | None = None
 ) -> Choice:
     """One Newton step in (v, r). Only its right-hand side is differentiated."""
     v, r = stop_gradient(choice)
@@ -110,73 +107,9 @@ def _newton(
         diagonal = weight + model.bend * spread
         free, per_r = stationarity / diagonal, pull / diagonal
     else:
-        inverse = jnp.linalg.inv(stop_gradient(weight * jnp.eye(len(v)) + hessian * spread))
+        matrix = weight * jnp.eye(len(v)) + hessian * spread
+        inverse = jnp.linalg.inv(matrix) if len(v) > 1 else 1 / matrix
         free, per_r = inverse @ stationarity, inverse @ pull
     g_by_v = model.reach * spread
     dr = -(mismatch + jnp.sum(g_by_v * free)) / (1 / lambda1 + jnp.sum(g_by_v * per_r))
     return Choice(v - free - per_r * dr, r + dr)
-
-
-@cache
-def candidates(controls: int, fineness: int = 1) -> Float[np.ndarray, "k m"]:
-    """Controls spread over the box, faces and corners included, among which to look for the lowest basin."""
-    if controls == 1:
-        return np.linspace(0, 1, 16 * fineness + 1)[:, None]
-    from scipy.stats import qmc  # slow to import, and seldom needed
-
-    return np.clip(1.5 * qmc.Sobol(controls, seed=0).random(32 * fineness) - 0.25, 0, 1)
-
-
-def _minimise_general(terms: Terms, w: Scalar, lambda1: Scalar, barrier: Barrier, structure: Structure) -> Choice:
-    """Descend from the best candidate, by minimising one convex model after another."""
-
-    def objective(v: Controls) -> Scalar:
-        s, (cost, g) = sigmoid(v), terms(_inside(v))
-        surprise = s * (softplus(-barrier.anchor) - softplus(-v)) + (1 - s) * (softplus(barrier.anchor) - softplus(v))
-        total = cost + w * softplus(lambda1 * g) / lambda1 + barrier.weight * surprise.sum()
-        return jnp.where(jnp.isnan(total), jnp.inf, total)
-
-    def expand(choice: Choice) -> tuple[_Model, Array]:
-        s = _inside(choice.logit)
-        (_, g), (slope, reach) = terms(s), jax.jacfwd(terms)(s)
-        hessian = jax.hessian(lambda s: terms(s)[0] + w * sigmoid(choice.r) * terms(s)[1])(s)
-        bend = stop_gradient(jnp.maximum(jnp.diag(hessian), 0))
-        return _Model(slope - bend * s, bend, g - jnp.sum(reach * s), reach), hessian
-
-    def newton(choice: Choice) -> Choice:
-        model, hessian = expand(stop_gradient(choice))
-        return _newton(choice, model, w, lambda1, barrier, hessian)
-
-    def improve(state: tuple[Choice, Scalar, Array]) -> tuple[Choice, Scalar, Array]:
-        here, _, rounds = state
-        there = _minimise_model(*stop_gradient((expand(here)[0], w, lambda1, barrier)), structure)
-        further = newton(there)
-        parts = jnp.array([1.0, 0.4, 0.15, 0.05])[:, None]
-        toward = [_between(here.logit, there.logit, parts), _between(there.logit, further.logit, parts)]
-        trials = stop_gradient(jnp.concatenate(toward))
-        best = jnp.argmin(stop_gradient(jax.vmap(objective)(trials)))
-        moved = jnp.abs(sigmoid(further.logit) - sigmoid(here.logit)).max()
-        # Close to the root the objective is too flat to compare, and Newton needs no guard.
-        close = moved < 1e-4
-        v, r = jnp.where(close, further.logit, trials[best]), jnp.where(close, further.r, there.r)
-        return stop_gradient((Choice(v, r), moved, rounds + 1))
-
-    spread = np.clip(candidates(len(barrier.anchor)), 1e-6, 1 - 1e-6)
-    starts = stop_gradient(jnp.vstack([barrier.anchor, np.log(spread / (1 - spread))]))
-    v = starts[jnp.argmin(stop_gradient(jax.vmap(objective)(starts)))]
-    first = stop_gradient(Choice(v, lambda1 * terms(_inside(v))[1]))
-    found = jax.lax.while_loop(
-        lambda state: ~(state[1] < 1e-6) & (state[2] < 25), improve, (first, jnp.ones(()), jnp.zeros((), int))
-    )
-    return newton(found[0])
-
-
-def _inside(v: Controls) -> Controls:
-    """The control, kept off its bounds, where a root or a logarithm of it has no derivative."""
-    return jnp.clip(sigmoid(v), 1e-14, 1 - 1e-14)
-
-
-def _between(a: Controls, b: Controls, parts: Float[Array, "k 1"]) -> Float[Array, "k m"]:
-    """Logits of the points `parts` of the way from sigmoid(a) to sigmoid(b)."""
-    up = jnp.logaddexp(jnp.log1p(-parts) - softplus(-a), jnp.log(parts) - softplus(-b))
-    return up - jnp.logaddexp(jnp.log1p(-parts) - softplus(a), jnp.log(parts) - softplus(b))

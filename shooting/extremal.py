@@ -3,13 +3,15 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from shooting.chart import Chart
 from shooting.flow import Segments
 from shooting.hamiltonian import Weights, parts
 
 # How far the anchor's logit may lie from 0. Beyond it the barrier alone would hold the control on a bound.
 ANCHOR_LIMIT = 7.0
+RISE = 0.1  # the fall of θ·ξ across a segment from which it counts as rising
 
 
 class Extremal(NamedTuple):
@@ -36,7 +38,7 @@ class Extremal(NamedTuple):
         lengths, changes = self.times[1:] - self.times[:-1], self.anchors[1:] - self.anchors[:-1]
         first = (array[:-1][which] for array in (self.times, self.nodes, self.anchors))
         start, node, anchor = first
-        return Segments(start, lengths[which] * part, node, anchor, (changes[which].T * part).T)
+        return Segments(start, lengths[which] * part, node, anchor, (changes[which].T * part).T, self.rising[which])
 
     def node_scales(self) -> Float[Any, "n+1 k"]:
         """The size against which a change or an error in each unknown is judged."""
@@ -49,21 +51,34 @@ class Extremal(NamedTuple):
     def scales(self) -> Float[Any, " unknowns"]:
         return self._replace(nodes=self.node_scales(), multipliers=1 + abs(self.multipliers)).unknowns
 
+    @property
+    def rising(self) -> Bool[Any, " n"]:
+        """The segments across which y gains on z."""
+        xi = parts(self.nodes).xi
+        return self.weights.smoothing.theta * (xi[1:] - xi[:-1]) < -RISE
+
+    def node_chart(self) -> Chart:
+        """A node takes the chart of the segment that leads to it."""
+        rising = self.rising
+        return Chart(self.weights.smoothing, rising.__array_namespace__().concatenate([rising[:1], rising]))
+
     def move(self, unknowns: Float[Any, " unknowns"], change: Float[Any, " unknowns"]) -> Float[Any, " unknowns"]:
-        """Add a Newton correction. Below ξ = 0 the gate ω closes, so a fall of ξ is only logarithmic."""
-        xp, theta = unknowns.__array_namespace__(), self.weights.smoothing.theta
-        k = self.nodes.shape[1]
-        index = xp.arange(len(unknowns))
-        is_xi = (index % k == k // 2 - 1) & (index < self.nodes.size)
-        fall = xp.where(is_xi, xp.maximum(-change - xp.maximum(unknowns, 0), 0), 0)
-        return unknowns + change + fall - xp.log1p(theta * fall) / theta
+        """Add a Newton correction, along a straight line in each node's chart."""
+        here, change_of = self.with_unknowns(unknowns), self.with_unknowns(change)
+        chart = here.node_chart()
+        nodes = chart.to_node(chart.from_node(here.nodes) + chart.push(here.nodes, change_of.nodes))
+        return here._replace(nodes=nodes, multipliers=here.multipliers + change_of.multipliers).unknowns
 
     def anchored(self, logits: Float[Any, "n+1 m"]) -> "Extremal":
         return self._replace(anchors=logits.clip(-ANCHOR_LIMIT, ANCHOR_LIMIT))
 
     def subdivided(self, which: Int[np.ndarray, " j"], part: Float[np.ndarray, " j"]) -> "Extremal":
         """With a node `part` of the way through each of the segments `which`, and the last node."""
-        return self.on_mesh(np.append(self.times[which] + part * np.diff(self.times)[which], 1.0))
+        finer = self.on_mesh(np.append(self.times[which] + part * np.diff(self.times)[which], 1.0))
+        chart = Chart(self.weights.smoothing, self.rising[which] & (part > 0))
+        first, last = chart.from_node(self.nodes[which]), chart.from_node(self.nodes[which + 1])
+        finer.nodes[:-1] = chart.to_node(first + part[:, None] * (last - first))
+        return finer
 
     def on_mesh(self, times: Float[np.ndarray, " j"]) -> "Extremal":
         """Everything interpolated linearly to other times."""

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from shooting.chart import Chart
 from shooting.control_law import Choice
 from shooting.hamiltonian import Node, Pontryagin, Weights, parts
-from shooting.smoothing import log_omega, positive_part
+from shooting.smoothing import xi_rate
 
 SOLVER = diffrax.Tsit5(scan_kind="lax")
 
@@ -27,6 +28,7 @@ class Segments(NamedTuple):
     node: Float[Any, "*n k"]
     anchor: Float[Any, "*n m"]
     anchor_change: Float[Any, "*n m"]
+    rising: Bool[Any, "*n"]  # selects the chart
 
 
 class Crossing(NamedTuple):
@@ -39,33 +41,22 @@ class Local(NamedTuple):
     logit: Float[Any, "*n m"]  # of the control
     r: Float[Any, "*n"]  # λ1·g
     output: Float[Any, "*n"]
-    output_by_state: Float[Any, "*n d"]
+    peak_by_state: Float[Any, "*n d"]  # the costate of the peak itself
 
 
 def cross(model: Pontryagin, weights: Weights, data: Array, segment: Segments) -> Crossing:
-    """The node at the segment's end, and its error estimate.
+    """The node at the segment's end, and Diffrax's estimate of its error."""
+    chart = Chart(weights.smoothing, segment.rising)
 
-    Where y passes z, the rate of log p_ξ jumps at the corner of ω, which is far thinner than a step.
-    The rate of log ω jumps there too, in the ratio −g : sp(g), and its integral is known. So it is
-    integrated alongside, and the error made in it is taken out of log p_ξ.
-    """
-    smoothing = weights.smoothing
-
-    def field(part: Array, extended: Array, _: None) -> Array:
+    def field(part: Array, point: Node, _: None) -> Node:
         t, anchor = segment.start + part * segment.length, segment.anchor + part * segment.anchor_change
-        node = extended[:-3]
-        rate, choice = _rate(model, weights, data, t, node, anchor)
-        g = choice.r / weights.lambda1
-        log_omega_rate = jax.jvp(lambda xi: log_omega(xi, smoothing), (parts(node).xi,), (parts(rate).xi,))[1]
-        return segment.length * jnp.concatenate([rate, jnp.stack([log_omega_rate, g, positive_part(g, smoothing)])])
+        node = chart.to_node(point)
+        return segment.length * chart.push(node, _rate(model, weights, data, t, node, anchor)[0])
 
     # Times of 0 and 1 are static, which keeps host callbacks out of the compiled code.
-    term, first = diffrax.ODETerm(field), jnp.pad(segment.node, (0, 3))  # type: ignore[arg-type]
-    end, error, *_ = SOLVER.step(term, 0.0, 1.0, first, None, (jnp.array(True), jnp.zeros_like(first)), False)
-    node, (integrated, rise, positive_rise) = end[:-3], end[-3:]
-    exact = log_omega(parts(node).xi, smoothing) - log_omega(parts(segment.node).xi, smoothing)
-    ratio = positive_rise * rise / (rise**2 + 0.01 * positive_rise**2 + 1e-60)
-    return Crossing(node.at[-1].add(ratio * (integrated - exact)), error[:-3].at[-1].add(ratio * error[-3]))
+    term, first = diffrax.ODETerm(field), chart.from_node(segment.node)  # type: ignore[arg-type]
+    last, error, *_ = SOLVER.step(term, 0.0, 1.0, first, None, (jnp.array(True), jnp.zeros_like(first)), False)
+    return Crossing(*jax.jvp(chart.to_node, (last,), (error,)))
 
 
 def cross_jacobian(model: Pontryagin, weights: Weights, data: Array, segment: Segments) -> Float[Array, "k k"]:
@@ -75,8 +66,11 @@ def cross_jacobian(model: Pontryagin, weights: Weights, data: Array, segment: Se
 def look(model: Pontryagin, weights: Weights, data: Array, segment: Segments) -> Local:
     """What holds at the segment's start."""
     rate, choice = _rate(model, weights, data, segment.start, segment.node, segment.anchor)
-    output = jax.value_and_grad(model.system.output, 1)(segment.start, parts(segment.node).state, data)
-    return Local(rate, *choice, *output)
+    y, y_by_state = jax.value_and_grad(model.system.output, 1)(segment.start, parts(segment.node).state, data)
+    # p_ξ·∂ξ'/∂g is minus the share of the peak that is already behind, which a push can no longer raise.
+    _, xi, p, log_p_xi = parts(segment.node)
+    behind = -jnp.exp(log_p_xi) * jax.grad(xi_rate)(choice.r / weights.lambda1, xi, weights.smoothing)
+    return Local(rate, *choice, y, p - behind * y_by_state)
 
 
 def _rate_and_choice(

@@ -13,6 +13,7 @@ from jax.nn import sigmoid
 from jaxtyping import Array, Float
 
 from shooting.control_law import Barrier, Choice, minimise
+from shooting.general_law import minimise_general
 from shooting.smoothing import Smoothing, log_omega, xi_rate
 from shooting.structure import Structure
 from warmstart.system import System
@@ -72,7 +73,8 @@ class Pontryagin(NamedTuple):
             return jnp.sum(p * self.system.field(t, x, s, data)) - p_xi * g, g
 
         w = p_xi * -jnp.expm1(log_omega(xi, weights.smoothing))
-        return minimise(terms, w, weights.lambda1, Barrier(weights.barrier, anchor), self.structure)
+        law = minimise_general if self.structure.general else minimise
+        return law(terms, w, weights.lambda1, Barrier(weights.barrier, anchor), self.structure)
 
     def field(self, t: Scalar, node: Node, choice: Choice, weights: Weights, data: Array) -> Node:
         """(∂H/∂p, −∂H/∂X) with the control held fixed, by the chain rule through f and g."""

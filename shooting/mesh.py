@@ -4,15 +4,16 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import expit
 
+from shooting.chart import Chart
 from shooting.extremal import Extremal
+from shooting.flow import Local
 from shooting.hamiltonian import parts
 from shooting.shooter import Shooter, Solved
-from shooting.smoothing import lead_of_xi, xi_of_lead
 
 LONGEST = 1 / 40
 SHORTEST = 1e-13
 MOST_GROWTH = 2.5  # log of how much a segment may amplify a perturbation
-MOST_SWING = 0.35  # of the control across a segment
+MOST_SWING = 0.35  # across a segment, of the control and of the slope of sp(g)
 ROUGH = 2.0
 ORDER = 5  # of the error estimate, in the segment's length
 
@@ -23,7 +24,7 @@ def most_segments(extremal: Extremal) -> int:
 
 
 def excess(
-    extremal: Extremal, errors: Float[np.ndarray, "n k"], control: Float[np.ndarray, "n+1 m"], tolerance: float
+    extremal: Extremal, errors: Float[np.ndarray, "n k"], local: Local, tolerance: float
 ) -> Float[np.ndarray, " n"]:
     """How many times too long each segment is, for its error and for the change across it."""
     allowed = tolerance * extremal.node_scales()
@@ -33,8 +34,10 @@ def excess(
     costate *= 10
     log_xi_costate *= 300
     error = np.abs(errors / np.maximum(allowed[:-1], allowed[1:])).max(axis=1) ** (1 / ORDER)
-    swing = np.abs(np.diff(control, axis=0)).max(axis=1) / MOST_SWING
-    contraction = np.diff(parts(extremal.nodes).log_xi_costate) / MOST_GROWTH
+    swing = np.abs(np.diff(expit(np.column_stack([local.logit, local.r])), axis=0)).max(axis=1) / MOST_SWING
+    # The costate of ξ grows as fast as ξ contracts, in either chart.
+    chart = Chart(extremal.weights.smoothing, extremal.rising)
+    contraction = (chart.from_node(extremal.nodes[1:]) - chart.from_node(extremal.nodes[:-1]))[:, -1] / MOST_GROWTH
     return np.fmin(np.max([error, swing, contraction], axis=0), 1e3)
 
 
@@ -46,8 +49,7 @@ def growth(jacobians: Float[np.ndarray, "n k k"]) -> Float[np.ndarray, " n"]:
 
 
 def assess(shooter: Shooter, solved: Solved, tolerance: float) -> Float[np.ndarray, " n"]:
-    control = expit(shooter.look(solved.extremal).logit)
-    by_error = excess(solved.extremal, solved.errors, control, tolerance)
+    by_error = excess(solved.extremal, solved.errors, shooter.look(solved.extremal), tolerance)
     return np.maximum(by_error, growth(solved.matrix.blocks.segments) / MOST_GROWTH)
 
 
@@ -55,7 +57,7 @@ def refined(shooter: Shooter, solved: Extremal, too_long: Float[np.ndarray, " n"
     """Split the segments of a converged extremal until they pass. New nodes come from integrating."""
     for _ in range(3):
         which, part = _cuts(solved, too_long)
-        finer = _interpolated(solved, which, part)
+        finer = solved.subdivided(which, part)
         # Where a step is very poor, a straight line is the better guess.
         new = np.flatnonzero((part > 0) & (too_long[which] < 4))
         if len(new):
@@ -72,13 +74,13 @@ def refined_guess(shooter: Shooter, guess: Extremal, tolerance: float, rounds: i
         too_long = measure(shooter, guess, tolerance)
         if too_long.max() <= ROUGH or len(too_long) > most_segments(guess):
             break
-        guess = _interpolated(guess, *_cuts(guess, too_long / ROUGH))
+        guess = guess.subdivided(*_cuts(guess, too_long / ROUGH))
     return guess
 
 
 def measure(shooter: Shooter, extremal: Extremal, tolerance: float) -> Float[np.ndarray, " n"]:
     errors = shooter.cross(extremal, extremal.segments()).error
-    return excess(extremal, errors, expit(shooter.look(extremal).logit), tolerance)
+    return excess(extremal, errors, shooter.look(extremal), tolerance)
 
 
 def _cuts(extremal: Extremal, too_long: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
@@ -87,21 +89,6 @@ def _cuts(extremal: Extremal, too_long: Float[np.ndarray, " n"]) -> tuple[np.nda
     pieces = np.where(cut, np.clip(np.ceil(1.3 * too_long), 2, 4), 1).astype(int)
     which = np.repeat(np.arange(len(pieces)), pieces)
     return which, (np.arange(len(which)) - (np.cumsum(pieces) - pieces)[which]) / pieces[which]
-
-
-def _interpolated(extremal: Extremal, which: np.ndarray, part: np.ndarray) -> Extremal:
-    """Linearly, except where ξ falls: there the lead of z over y and log(p_ξ·ω) are what vary smoothly."""
-    finer = extremal.subdivided(which, part)
-    theta, old, new = extremal.weights.smoothing.theta, parts(extremal.nodes), parts(finer.nodes[:-1])
-
-    def between(values: np.ndarray) -> np.ndarray:
-        return values[which] + part * np.diff(values)[which]
-
-    falls = (np.diff(old.xi)[which] < 0) & (part > 0)
-    xi = xi_of_lead(between(lead_of_xi(old.xi, theta)), theta)
-    log_costate = between(old.log_xi_costate + theta * np.minimum(old.xi, 0)) - theta * np.minimum(xi, 0)
-    new.xi[falls], new.log_xi_costate[falls] = xi[falls], log_costate[falls]
-    return finer
 
 
 def removable(extremal: Extremal, too_long: Float[np.ndarray, " n"], control: np.ndarray) -> Bool[np.ndarray, " n+1"]:

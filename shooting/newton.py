@@ -51,8 +51,8 @@ class DampedNewton(optx.AbstractRootFinder):
         self, fn: Callable, y: Vector, args: Any, options: dict[str, Any], *_: Any
     ) -> NewtonState:
         (residual, aux), matrix = fn(y, args), options["factor"](y, args)
-        yes, no = np.True_, np.False_
-        return NewtonState(residual, aux, matrix, -matrix.solve(residual), np.float64(1), yes, no, 1, no, no)
+        yes, no, one = np.True_, np.False_, np.int64(1)
+        return NewtonState(residual, aux, matrix, -matrix.solve(residual), np.float64(1), yes, no, one, no, no)
 
     def step(  # type: ignore[override]
         self, fn: Callable, y: Vector, args: Any, options: dict[str, Any], state: NewtonState, *_: Any

@@ -12,10 +12,11 @@ from scipy.linalg import solveh_banded
 from scipy.special import expit
 
 from shooting.flow import Local
+from shooting.chart import Chart
 from shooting.extremal import ANCHOR_LIMIT, Extremal, interpolate
 from shooting.hamiltonian import parts
 from shooting.shooter import Shooter, Solved
-from shooting.smoothing import lead_of_xi, xi_of_lead
+from shooting.smoothing import Smoothing, log_omega
 
 NUDGE = 1e-6
 STIFFNESS = 30.0  # of the mesh against stretching
@@ -55,13 +56,7 @@ def predict(here: Extremal, slope: Tangent, stride: float, target: Extremal) -> 
     lengths = np.maximum(lengths + reach * np.diff(slope.times), 0.05 * lengths)
     times = np.append(0, np.cumsum(lengths) / lengths.sum())
     times[-1] = 1.0
-    nodes = here.nodes + reach * slope.nodes
-    old, rate, new = parts(here.nodes), parts(slope.nodes), parts(nodes)
-    theta = here.weights.smoothing.theta
-    lead, by_xi = lead_of_xi(old.xi, theta), np.exp(np.clip(-theta * old.xi, 0, 200))
-    lead_rate = by_xi * (rate.xi + slope.log_theta * old.xi) - slope.log_theta * lead
-    new.xi[:] = xi_of_lead(lead + reach * lead_rate, target.weights.smoothing.theta)
-    new.log_xi_costate[:] = _extrapolate(old.log_xi_costate, rate.log_xi_costate, stride)
+    nodes = _predict_nodes(here, slope, stride, reach, target.weights.smoothing)
     # The anchor belongs to the times while the problem stays the same, and otherwise to the layers.
     same = np.array_equal(here.data, target.data)
     anchors = interpolate(times, here.times, here.anchors) if same else here.anchors + reach * slope.logits
@@ -69,12 +64,30 @@ def predict(here: Extremal, slope: Tangent, stride: float, target: Extremal) -> 
     return target._replace(times=times, nodes=nodes, multipliers=multipliers).anchored(anchors)
 
 
+def _predict_nodes(
+    here: Extremal, slope: Tangent, stride: float, reach: float, smoothing: Smoothing
+) -> Float[np.ndarray, "n+1 k"]:
+    """By way of the rising chart, in which the lead of z over y depends little on θ."""
+    chart, xi = Chart(here.weights.smoothing, True), parts(here.nodes).xi
+    point = chart.from_node(here.nodes)
+    # The chart itself changes with θ: it is a function of θ·ξ, and its lead is in units of 1/θ.
+    change = slope.nodes.copy()
+    parts(change).xi[:] += slope.log_theta * xi
+    rate = chart.push(here.nodes, change)
+    parts(rate).xi[:] -= slope.log_theta * parts(point).xi
+    nodes = Chart(smoothing, True).to_node(point + reach * rate)
+    rising = _extrapolate(point[:, -1], rate[:, -1], stride) - log_omega(parts(nodes).xi, smoothing)
+    falling = _extrapolate(here.nodes[:, -1], slope.nodes[:, -1], stride)
+    nodes[:, -1] = np.where(here.node_chart().rising, rising, falling)
+    return nodes
+
+
 def _extrapolate(value: np.ndarray, rate: np.ndarray, stride: float, bend: float = 20.0) -> np.ndarray:
     """Linear while the value is moderate, and exponential once it is large."""
     return bend * np.sinh(np.clip(np.arcsinh(value / bend) + stride * rate / np.hypot(value, bend), -50, 50))
 
 
-def _mesh_velocity(shooter: Shooter, here: Extremal, ahead: Extremal, local: Local) -> tuple[Float[np.ndarray, " n+1"], Float[np.ndarray, "n+1 m+2"]]:
+def _mesh_velocity(shooter: Shooter, here: Extremal, ahead: Extremal, local: Local) -> tuple[Float[np.ndarray, " n+1"], Float[np.ndarray, "n+1 m+3"]]:
     """The smoothest motion under which each node keeps its place in its layer, and what the switches then do."""
     lengths = np.diff(here.times)
     moment = 1e-4 * np.append(lengths, lengths[-1])[:, None]
@@ -93,7 +106,7 @@ def _mesh_velocity(shooter: Shooter, here: Extremal, ahead: Extremal, local: Loc
     return velocity, by_path + by_time * velocity[:, None]
 
 
-def _switches(extremal: Extremal, local: Local) -> Float[np.ndarray, "n+1 m+2"]:
+def _switches(extremal: Extremal, local: Local) -> Float[np.ndarray, "n+1 m+3"]:
     """The arguments of the sigmoids that make the layers."""
     xi, smoothing = parts(extremal.nodes).xi, extremal.weights.smoothing
-    return np.column_stack([local.logit, smoothing.theta * xi, smoothing.lambda2 * xi])
+    return np.column_stack([local.logit, local.r, smoothing.theta * xi, smoothing.lambda2 * xi])

@@ -48,7 +48,7 @@ class Scaled(NamedTuple):
     def fitted(self, rollouts: Sequence[Rollout], floor: Units | None = None) -> "Scaled":
         """Rescale by the median ranges along some finite rollouts, made in the present units.
 
-        A quantity that they hardly move takes a small share of its unit in `floor`.
+        A quantity that they hardly move is measured by `floor` instead.
         """
         old, n, limits = self.units, self.problem._equations.states, self.problem._numbers.limits
         ranges = _typical([np.ptp(r.states, axis=0) for r in rollouts]) * old.states
@@ -57,7 +57,7 @@ class Scaled(NamedTuple):
         output = float(_typical([output_range(r.outputs) for r in rollouts])) * old.output
         if floor is not None:
             states = np.where(states > 1e-6 * floor.states, states, floor.states)
-            output = output if output > 1e-7 * floor.output else 1e-2 * floor.output
+            output = output if output > 1e-4 * floor.output else 0.1 * floor.output
         states[n:] = np.maximum(states[n:], np.abs(limits))
         states = np.where(states > 0, states, old.states)
         slopes = [np.linalg.norm(r.constraints_by_state * states / old.states, axis=1) for r in rollouts]

@@ -81,7 +81,7 @@ def couplings(schedule: Schedule, scaled: Scaled, structure: Structure) -> list[
     if os.environ.get("COUP"):
         return eval(os.environ["COUP"])
     if structure.direct:
-        return [Coupling(1, 1 / 8, 1, 1), Coupling(30, 1, 1), Coupling(30, 0.1, 0.5)]
+        return [Coupling(1, 0.3, 1), Coupling(30, 3, 1), Coupling(30, 0.1, 0.5)]
     return [Coupling(1, 3e4**-0.4, 0.4), Coupling(30, 0.1, 0.5), Coupling(30, 0.03, 1)]
 
 

@@ -69,7 +69,7 @@ class Shooter:
     def look(self, extremal: Extremal) -> Local:
         """The field and the control at every node."""
         e = extremal
-        return self._map(_look, e, Segments(e.times, e.times, e.nodes, e.anchors, e.anchors))
+        return self._map(_look, e, Segments(e.times, e.times, e.nodes, e.anchors, e.anchors, e.times < 0))
 
     def residual(self, extremal: Extremal) -> tuple[Float[np.ndarray, " unknowns"], Float[np.ndarray, "n k"]]:
         """The shooting function, and each segment's error estimate."""
@@ -97,7 +97,7 @@ class Shooter:
         solver = DampedNewton(tolerance, max_jacobians)
         root, state = solver.iterate(function, guess.unknowns, None, dict(factor=factor, move=guess.move))
         size = float(np.abs(state.correction).max())
-        return Solved(guess.with_unknowns(root), bool(state.converged), guess.with_unknowns(guess.move(root, state.correction * state.matrix.scales)), state.matrix, state.aux, size, state.jacobians)
+        return Solved(guess.with_unknowns(root), bool(state.converged), guess.with_unknowns(guess.move(root, state.correction * state.matrix.scales)), state.matrix, state.aux, size, int(state.jacobians))
 
     def _boundary(self, e: Extremal) -> list[np.ndarray]:
         last = np.concatenate([e.nodes[-1], e.multipliers])

@@ -6,15 +6,16 @@ The paper's second control v is 1 throughout, since z' is scalar and falls as v 
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax.nn import softplus
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from shooting.errors import ProblemError
 from shooting.inputs import finite_number
 
 PAPER_LAMBDA1 = 5000.0
+
+Values = Float[Any, "*any"]  # NumPy or JAX arrays
 
 
 class LemmaParameters(NamedTuple):
@@ -47,37 +48,28 @@ def lemma_parameters(epsilon: float) -> LemmaParameters:
     return LemmaParameters(alpha, lambda2, alpha * lambda2)
 
 
-def log_omega(xi: Float[Array, "*any"], smoothing: Smoothing) -> Float[Array, "*any"]:
-    return -smoothing.alpha * softplus(-smoothing.lambda2 * xi)
+def log_omega(xi: Values, smoothing: Smoothing) -> Values:
+    return -smoothing.alpha * _softplus(-smoothing.lambda2 * xi)
 
 
-def omega(xi: Float[Array, "*any"], smoothing: Smoothing) -> Float[Array, "*any"]:
+def omega(xi: Values, smoothing: Smoothing) -> Values:
     """A smooth indicator of ξ = z − y ≥ 0."""
-    return jnp.exp(log_omega(xi, smoothing))
+    return _library(xi).exp(log_omega(xi, smoothing))
 
 
-def positive_part(g: Float[Array, "*any"], smoothing: Smoothing) -> Float[Array, "*any"]:
+def positive_part(g: Values, smoothing: Smoothing) -> Values:
     """A smooth max(g, 0)."""
-    return softplus(smoothing.lambda1 * g) / smoothing.lambda1
+    return _softplus(smoothing.lambda1 * g) / smoothing.lambda1
 
 
-def h_theta(g: Float[Array, "*any"], xi: Float[Array, "*any"], smoothing: Smoothing) -> Float[Array, "*any"]:
+def h_theta(g: Values, xi: Values, smoothing: Smoothing) -> Values:
     """z', given g = y' and ξ = z − y."""
-    return positive_part(g, smoothing) * -jnp.expm1(log_omega(xi, smoothing))
+    return positive_part(g, smoothing) * -_library(xi).expm1(log_omega(xi, smoothing))
 
 
-def xi_rate(g: Float[Array, "*any"], xi: Float[Array, "*any"], smoothing: Smoothing) -> Float[Array, "*any"]:
+def xi_rate(g: Values, xi: Values, smoothing: Smoothing) -> Values:
     """ξ' = h_θ − g, in a form that does not cancel while z follows y."""
     return positive_part(-g, smoothing) - positive_part(g, smoothing) * omega(xi, smoothing)
-
-
-def lead_of_xi(xi: Float[np.ndarray, "*any"], theta: float) -> Float[np.ndarray, "*any"]:
-    """A variable that falls at the rate g while y rises, even past z, where ξ falls only as a logarithm."""
-    return np.where(xi > 0, xi, -np.expm1(np.clip(-theta * xi, 0, 200)) / theta)
-
-
-def xi_of_lead(lead: Float[np.ndarray, "*any"], theta: float) -> Float[np.ndarray, "*any"]:
-    return np.where(lead > 0, lead, -np.log1p(theta * np.abs(lead)) / theta)
 
 
 def overshoot(total_rise: float, smoothing: Smoothing) -> float:
@@ -86,3 +78,11 @@ def overshoot(total_rise: float, smoothing: Smoothing) -> float:
     Above M, d/dt exp(λ2(z − M)) ≤ θ·sp(g), and sp(g) integrates to at most total_rise + log 2/λ1.
     """
     return math.log1p(smoothing.theta * (total_rise + math.log(2) / smoothing.lambda1)) / smoothing.lambda2
+
+
+def _library(values: Values) -> Any:
+    return jax.numpy if isinstance(values, jax.Array) else np
+
+
+def _softplus(values: Values) -> Values:
+    return _library(values).logaddexp(values, 0.0)

@@ -78,7 +78,10 @@ class _Search:
             if self.steps > MOST_STEPS:
                 raise Failure("integration_failed", self._why_not_integrable(trials))
         self.scaled = self.scaled.fitted([self.roll_out(control) for control in usable])
-        self.trial_units = self.scaled.units
+        # Only the first twentieth of each trial, since an unstable model runs off and dwarfs the solution.
+        early, whole = self.steps // 20, map(self.roll_out, usable)
+        openings = [r._replace(states=r.states[:early], outputs=r.outputs[:early]) for r in whole]
+        self.trial_units = self.scaled.fitted(openings).units
 
     def survey(self, trials: list[Knots]) -> Guess:
         mesh = self.mesh(SURVEY_INTERVALS)
@@ -87,7 +90,7 @@ class _Search:
 
     def refine(self, control: Knots) -> Guess:
         """Solve P0 from `control`, until the answer has the scales and steps that it was solved with."""
-        for _ in range(4):
+        for _ in range(6):
             while not self.resolved(control) and self.steps < MOST_STEPS:
                 self.steps *= 2
             if (rollout := self.roll_out(control)).finite:

@@ -88,9 +88,14 @@ class _Search:
         if structure.linear:
             last = structure.linear_costs or not small
             self._try(
-                find_duality, model, sampler, structure, deadline if last else Deadline(deadline.left / 2)
+                find_duality,
+                model,
+                sampler,
+                structure,
+                self.floor,
+                deadline if last else Deadline(deadline.left / 2),
             )
-            if not small or (last and self.proofs and not structure.rough.any()):
+            if not small or any(last or proof.tight for proof in self.proofs):
                 return
         elif not small:
             self.reasons.append(

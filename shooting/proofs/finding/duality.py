@@ -18,13 +18,17 @@ ROUNDS = 24
 PATIENCE = 5  # rounds without a better bound
 
 
-def find_duality(model: Model, sampler: Sampler, structure: Structure, deadline: Deadline) -> Proof:
+def find_duality(
+    model: Model, sampler: Sampler, structure: Structure, floor: float, deadline: Deadline
+) -> Proof:
+    """Gives up early if the bound stays under `floor`, as it does when the output is not convex."""
     most_slabs = min(MAX_SLABS, MAX_ENTRIES // model.states**2)
     setting = _first_setting(sampler, structure, most_slabs)
     least_scale = 1e-6 * setting.scale
     rough = int(structure.rough.sum())
     pieces = np.where(structure.rough, int(64.001 ** (1 / max(rough, 1))), 1)
     best, waited, reason, checking, finished = None, 0, OUT_OF_TIME, 0.0, True
+    peak, tight = np.inf, False
     for stage in range(ROUNDS):
         # The result is checked twice: here, and again by `certify`.
         solution = relax(sampler, setting, Deadline(deadline.left - 2 * checking))
@@ -45,7 +49,10 @@ def find_duality(model: Model, sampler: Sampler, structure: Structure, deadline:
             waited = waited if best and lower - best.lower < 0.1 * TOLERANCE * output_range else 0
             best = Proof(lower, "duality", data, f"duality on {len(terms)} time slabs", True)
         reason = "duality gave no finite bound"
-        if losses.sum() <= TOLERANCE * output_range or (waited >= PATIENCE and stage > 2 * PATIENCE):
+        # Tangents have settled once moving them no longer moves the peak.
+        moved, peak = 0.0 if structure.linear_costs else abs(solution.peak - peak), solution.peak
+        tight = bool(losses.sum() + moved <= TOLERANCE * output_range)
+        if tight or waited >= PATIENCE or (stage > PATIENCE and (best is None or best.lower <= floor)):
             break
         split = (losses > 0.3 * losses.mean()) & (np.diff(setting.times) > 1e-9 * setting.times[-1])
         split[np.argsort(-losses)[min(max(len(split) // 3, 30), most_slabs - len(split)) :]] = False
@@ -53,7 +60,7 @@ def find_duality(model: Model, sampler: Sampler, structure: Structure, deadline:
         setting = setting._replace(scale=np.maximum(setting.scale, least_scale))
     if best is None:
         raise NoProof(reason)
-    return best._replace(finished=finished)
+    return best._replace(finished=finished, tight=tight)
 
 
 def _first_setting(sampler: Sampler, structure: Structure, most_slabs: int) -> Setting:

@@ -20,9 +20,12 @@ class Ladder:
         self._roots: list[float] = []  # one for each mesh before it
 
     @property
+    def reached(self) -> bool:
+        return self.ceiling - self.proved < TOLERANCE * self._range
+
+    @property
     def done(self) -> bool:
-        room = TOLERANCE * self._range
-        return self.ceiling - self.proved < room or self.level - self.proved < 0.1 * room
+        return self.reached or self.level - self.proved < 0.1 * TOLERANCE * self._range
 
     def record(self, overspend: float, may_refine: bool) -> bool:
         """Take the result at `level` and choose the next. True if it is meant for a finer mesh."""
@@ -33,7 +36,7 @@ class Ladder:
         if (root := self._root()) is None:
             refine, wanted = may_refine and not success, None if success else lowest
         else:
-            stalled = len(self._roots) > 2 and root - self._roots[-2] < TOLERANCE * self._range
+            stalled = len(self._roots) > 2 and abs(root - self._roots[-2]) < TOLERANCE * self._range
             near = abs(root - level) < 0.5 * (ceiling - root) or len(self._tried) > 1 or level >= ceiling
             refine = may_refine and near and not stalled
             wanted = max(root - 0.1 * abs(root - level), lowest)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float
 
-from shooting.proofs.finding.scouting import Plan
+from shooting.proofs.finding.planning import Plan
 from shooting.proofs.trusted.interval import Interval
 from shooting.proofs.trusted.model import Model
 from shooting.proofs.trusted.polynomial import Polynomial
@@ -28,7 +28,7 @@ def _graded(low: float, high: float, cells: int, timed: bool) -> Breaks:
         return np.linspace(low, high, cells + 1)
     x = np.geomspace(low, high, 1000)
     folds = np.log(x / low)
-    count = 0.5 * cells * (x - low) / (high - low) + folds * min(0.7, 3 * cells / folds[-1])
+    count = 0.5 * cells * (x - low) / (high - low) + folds * min(0.7, 2 * cells / folds[-1])
     return np.r_[low, np.interp(np.linspace(0, count[-1], int(count[-1]) + 2)[1:-1], count, x), high]
 
 

@@ -21,6 +21,7 @@ class Proof(NamedTuple):
     data: dict[str, np.ndarray]
     summary: str
     finished: bool  # False if more time would have been used
+    tight: bool = False  # True if no other method could do noticeably better
 
 
 class NoProof(Exception):

@@ -6,8 +6,8 @@ from shooting.proofs.finding.interior import maximise
 from shooting.proofs.finding.levels import Ladder
 from shooting.proofs.finding.meshing import first_mesh, lined_up, refined, thresholds
 from shooting.proofs.finding.outcome import Deadline
+from shooting.proofs.finding.planning import Plan
 from shooting.proofs.finding.rows import Rows, Task, TooLarge
-from shooting.proofs.finding.scouting import Plan
 from shooting.proofs.trusted.model import Model
 from shooting.proofs.trusted.subsolution import Mesh, Part, overspend
 

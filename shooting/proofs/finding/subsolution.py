@@ -3,17 +3,17 @@
 import numpy as np
 
 from shooting.proofs.finding.outcome import OUT_OF_TIME, Deadline, NoProof, Proof
+from shooting.proofs.finding.planning import Plan, Planner
 from shooting.proofs.finding.refuter import Refuter
 from shooting.proofs.finding.rows import Task
 from shooting.proofs.finding.sampling import Sampler, Structure
-from shooting.proofs.finding.scouting import plan_proof
 from shooting.proofs.trusted.model import Model
-from shooting.proofs.trusted.subsolution import refunds
+from shooting.proofs.trusted.refunds import refunds
 from shooting.run import Run
 
 # By the number of axes along which V varies.
-DEGREES = {1: (2, 4), 2: (2, 3), 3: (2, 3), 4: (2, 2)}  # in time and in the states
-CELLS = {1: 16, 2: 10, 3: 5, 4: 3}  # along each axis of the first mesh
+DEGREES = {1: (0, 4), 2: (2, 3), 3: (2, 2), 4: (1, 2)}  # in time and in the states
+CELLS = {1: 16, 2: 10, 3: 6, 4: 3}  # along each axis of the first mesh
 PIECES = {1: 32, 2: 16, 3: 6, 4: 4}  # of the controls that enter nonlinearly, taken together
 
 
@@ -27,63 +27,106 @@ def find_subsolution(
     deadline: Deadline,
 ) -> Proof:
     """Prove a level above `floor`, with functions of time and the `followed` states."""
-    refuters = make_refuters(model.following(followed), followed, sampler, structure, run, floor)
-    while True:
-        weakest = min(refuters, key=lambda refuter: refuter.ladder.proved)
-        # Time is kept for the checker: once for the new part, and once for the whole proof.
-        left = deadline.left - 2 * weakest.checking - sum(refuter.checking for refuter in refuters)
-        finished = weakest.stuck or weakest.ladder.done
-        if finished or left <= 0.4 * weakest.took:
-            break
-        weakest.attempt(Deadline(left))
-    if weakest.stuck and weakest.part is None:
-        raise NoProof("a subsolution would need too large a linear programme; use fewer controls")
-    if weakest.part is None:
-        raise NoProof(
-            "no subsolution was found" if finished else "no subsolution was found, and " + OUT_OF_TIME
-        )
-
-    data = {"states": np.array(followed), "owners": np.zeros(2 * len(followed) + 1, dtype=int)}
-    for k, refuter in enumerate(refuters):
-        assert refuter.part is not None
-        fields = refuter.part._asdict()
-        fields |= {f"mesh{axis}": breaks for axis, breaks in enumerate(fields.pop("mesh"))}
-        data |= {f"part{k}_{name}": np.array(value) for name, value in fields.items()}
-        data["owners"][refuter.task.endings] = k
-    cells = sum(len(data[f"part{k}_multiplier"]) for k in range(len(refuters)))
-    return Proof(
-        float(weakest.ladder.proved), "subsolution", data, f"a subsolution on {cells} cells", finished
-    )
-
-
-def make_refuters(
-    model: Model, followed: list[int], sampler: Sampler, structure: Structure, run: Run | None, floor: float
-) -> list[Refuter]:
-    """`model` has only the followed states."""
-    numbers, n, returned = model.numbers, model.states, np.array(refunds(model))
-    refundable = returned > 1e-9 * np.abs(numbers.limits) + 1e-100
-    plan = plan_proof(sampler, followed, run, refundable)
-    if plan.ceiling <= floor:
+    model = model.following(followed)
+    planner = Planner(sampler, followed, run, _refundable(model), Deadline(deadline.left / 5))
+    if (rise := planner.peak - floor) <= 0:
         raise NoProof("no trajectory was seen to rise above it")
+    main = Campaign(model, structure, planner.for_the_peak(), floor)
+    campaigns = [main]
 
-    def refuter(endings: list[int], timed: bool, level: float) -> Refuter:
-        axes, early = n + timed, endings != [0] or plan.last_time < numbers.horizon
-        limits = {
-            k: limit
-            for k, limit in enumerate(numbers.limits + early * returned.clip(max=1e300))
-            if limit < 1e299
-        }
-        pieces = np.where(structure.curved, int(PIECES[axes] ** (1 / max(structure.curved.sum(), 1))), 1)
-        in_time, in_states = DEGREES[axes]
-        task = Task(endings, [in_time * timed] + [in_states] * n, limits, pieces.tolist(), 2)
-        return Refuter(model, plan, task, CELLS[axes], floor, level)
+    def best() -> Campaign:
+        return max(campaigns, key=lambda campaign: campaign.proved)
 
-    # The ending of a good trajectory needs a fine V. The others are far from optimal, and cheap to refute.
-    endings, near = list(range(2 * n + 1)), plan.ceiling - 0.03 * (plan.ceiling - floor)
-    if plan.gate is None and not refundable.any():
-        return [refuter(endings, True, near)]
-    main = endings.pop(plan.gate or 0)
-    return [
-        refuter(endings, True, plan.ceiling),
-        refuter([main], main == 0 or not structure.autonomous, near),
-    ]
+    def aim_at(plan: Plan, seconds: float) -> bool:
+        campaigns.append(campaign := Campaign(model, structure, plan, best().proved, first=plan.ceiling))
+        campaign.advance(Deadline(seconds))
+        return campaign.reached
+
+    # Where the peak proves hard, and with three states it always does, nearer goals give something.
+    if model.states < 3:
+        main.advance(deadline, pause=0.6 * deadline.left)
+    step = rise / 4 if main.proved == floor else 0.0
+    while step > rise / 20 and deadline.left > 0 and best().proved + step < planner.peak:
+        plan = planner.for_level(best().proved + step)
+        if plan.last_time > 0.8 * main.plan.last_time:
+            step /= 2
+        elif not aim_at(plan, 0.7 * deadline.left):
+            break
+    main.advance(deadline)
+    # A trajectory that is not known to be admissible may have a peak below the optimum.
+    if main.reached and not planner.attained:
+        for share in (1.1, 1.5, 3, 10):
+            if deadline.left <= 0 or not aim_at(planner.for_level(floor + share * rise), deadline.left):
+                break
+    return best().proof(followed, finished=main.finished and (planner.attained or best().finished))
+
+
+class Campaign:
+    """The parts of one plan, which together refute every ending."""
+
+    def __init__(
+        self, model: Model, structure: Structure, plan: Plan, floor: float, first: float | None = None
+    ) -> None:
+        self.model, self.structure, self.plan, self._floor = model, structure, plan, floor
+        endings = list(range(2 * model.states + 1))
+        first = plan.ceiling - 0.03 * (plan.ceiling - floor) if first is None else first
+        if plan.gate is None and not _refundable(model).any():
+            self.refuters = [self._refuter(endings, True, first)]
+        else:
+            # A good trajectory's ending needs a fine V. The others are far from optimal, and cheap to refute.
+            close = endings.pop(plan.gate or 0)
+            timed = close == 0 or not structure.autonomous
+            self.refuters = [self._refuter(endings, True, plan.ceiling), self._refuter([close], timed, first)]
+
+    @property
+    def weakest(self) -> Refuter:
+        return min(self.refuters, key=lambda refuter: refuter.ladder.proved)
+
+    @property
+    def proved(self) -> float:
+        return float(self.weakest.ladder.proved)
+
+    @property
+    def finished(self) -> bool:
+        return self.weakest.stuck or self.weakest.ladder.done
+
+    @property
+    def reached(self) -> bool:
+        return self.weakest.ladder.reached
+
+    def advance(self, deadline: Deadline, pause: float = 0.0) -> None:
+        """Start no attempt once only `pause` seconds are left."""
+        while not self.finished and deadline.left > pause:
+            # Time is kept for the checker: once for the new part, and once for the whole proof.
+            left = deadline.left - 2 * self.weakest.checking - sum(each.checking for each in self.refuters)
+            if left <= 0.4 * self.weakest.took:
+                break
+            self.weakest.attempt(Deadline(left))
+
+    def proof(self, followed: list[int], finished: bool) -> Proof:
+        data = {"states": np.array(followed), "owners": np.zeros(2 * len(followed) + 1, dtype=int)}
+        for k, refuter in enumerate(self.refuters):
+            if refuter.part is None:
+                if self.weakest.stuck:
+                    raise NoProof("a subsolution would need a linear programme too large for memory")
+                raise NoProof("no subsolution was found" + f", and {OUT_OF_TIME}" * (not finished))
+            fields = refuter.part._asdict()
+            fields |= {f"mesh{axis}": breaks for axis, breaks in enumerate(fields.pop("mesh"))}
+            data |= {f"part{k}_{name}": np.array(value) for name, value in fields.items()}
+            data["owners"][refuter.task.endings] = k
+        cells = sum(len(data[f"part{k}_multiplier"]) for k in range(len(self.refuters)))
+        return Proof(self.proved, "subsolution", data, f"a subsolution on {cells} cells", finished)
+
+    def _refuter(self, endings: list[int], timed: bool, level: float) -> Refuter:
+        numbers, n, curved = self.model.numbers, self.model.states, self.structure.curved
+        early = endings != [0] or self.plan.last_time < numbers.horizon
+        allowed = numbers.limits + (refunds(self.model) if early else 0)
+        limits = {k: limit for k, limit in enumerate(allowed) if limit < 1e100}
+        pieces = np.where(curved, int(PIECES[n + timed] ** (1 / max(curved.sum(), 1))), 1)
+        in_time, in_states = DEGREES[n + timed]
+        task = Task(endings, [in_time * timed] + [in_states] * n, limits, pieces.tolist(), order=2)
+        return Refuter(self.model, self.plan, task, CELLS[n + timed], self._floor, level)
+
+
+def _refundable(model: Model) -> np.ndarray:
+    return np.array(refunds(model)) > 1e-9 * np.abs(model.numbers.limits) + 1e-100

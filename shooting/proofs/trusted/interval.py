@@ -118,6 +118,9 @@ class Interval:
         return _outward(centre - spread, centre + spread)
 
 
+ANYTHING = Interval(-np.inf, np.inf)
+
+
 def as_interval(value: Any) -> Interval:
     return value if isinstance(value, Interval) else Interval(value)
 

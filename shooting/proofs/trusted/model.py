@@ -15,9 +15,9 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from shooting.problem import Problem
 from shooting.proofs.trusted import taylor
-from shooting.proofs.trusted.interval import Interval, Refusal
+from shooting.proofs.trusted.interval import ANYTHING, Interval, Refusal
 from shooting.proofs.trusted.polynomial import Polynomial
-from shooting.proofs.trusted.taylor import PLAIN, Taylor, step
+from shooting.proofs.trusted.taylor import PLAIN, Taylor
 
 
 class Model:
@@ -35,10 +35,10 @@ class Model:
 
     def following(self, states: list[int]) -> "Model":
         """The model in these states alone. The others may then be anything, at any time."""
-        anything, part = Interval(-np.inf, np.inf), copy.copy(self)
+        part = copy.copy(self)
 
         def whole(x: list[Any]) -> list[Any]:
-            return [x[states.index(i)] if i in states else anything for i in range(self.states)]
+            return [x[states.index(i)] if i in states else ANYTHING for i in range(self.states)]
 
         part.numbers, part.states = self.numbers._replace(x0=self.numbers.x0[states]), len(states)
         part.dynamics = lambda t, x, u, **how: list(_objects(self.dynamics(t, whole(x), u, **how))[states])
@@ -82,10 +82,10 @@ RULES: dict[str, Callable[..., Polynomial]] = {
     "max": lambda e, a, b: e.maximum(a, b),
     "min": lambda e, a, b: -e.maximum(-a, -b),
     "abs": lambda e, a: e.maximum(a, -a),
-    "gt": lambda e, a, b: step(a - b),
-    "ge": lambda e, a, b: step(a - b),
-    "lt": lambda e, a, b: step(b - a),
-    "le": lambda e, a, b: step(b - a),
+    "gt": lambda e, a, b: e.step(a - b),
+    "ge": lambda e, a, b: e.step(a - b),
+    "lt": lambda e, a, b: e.step(b - a),
+    "le": lambda e, a, b: e.step(b - a),
     "not": lambda e, a: -a + 1.0,
     "and": lambda e, a, b: a * b,
     "or": lambda e, a, b: e.maximum(a, b),
@@ -173,10 +173,10 @@ def _power(expansion: Taylor, base: Polynomial, exponent: Polynomial) -> Polynom
     value = exponent.constant
     if not exponent.variables and value.low.ndim == 0 and value.low == value.high:
         return expansion.power(base, float(value.low))
+    # A negative base has whole powers, which the logarithm would miss.
+    doubt = np.where(expansion.step(base).constant.low > 0, 0.0, np.inf)
     logarithm = expansion.apply(taylor.log, base)
-    if not np.all(base.range().low > 0):  # a negative base has whole powers, which the logarithm misses
-        raise Refusal("the model uses 'pow' with a computed exponent and a base that may not be positive")
-    return expansion.apply(taylor.exp, expansion.multiply(exponent, logarithm))
+    return expansion.apply(taylor.exp, expansion.multiply(exponent, logarithm)) + Interval(-doubt, doubt)
 
 
 def _bind(equation: JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarray]:

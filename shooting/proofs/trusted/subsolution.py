@@ -25,6 +25,7 @@ from shooting.proofs.trusted.data import (
 from shooting.proofs.trusted.interval import Interval
 from shooting.proofs.trusted.model import Model
 from shooting.proofs.trusted.polynomial import Polynomial, dot
+from shooting.proofs.trusted.refunds import refunds
 from shooting.proofs.trusted.taylor import Taylor
 
 MAX_STATES = 3
@@ -111,17 +112,6 @@ def possible_ends(model: Model, mesh: Mesh, ending: int, level: float) -> Bool[n
         for constraint in [*model.terminal_ineq(x), *equal, *(-h for h in equal)]:
             possible = possible & (constraint.range().low <= 0)
     return possible
-
-
-def refunds(model: Model) -> list[float]:
-    """The most that each budget can get back after an ending, when the state may be anywhere."""
-    numbers = model.numbers
-    t, x = Interval(0.0, numbers.horizon), [Interval(-np.inf, np.inf)] * model.states
-    box = [Interval(low, high) for low, high in zip(numbers.low, numbers.high, strict=True)]
-    # Two enclosures of each rate, since either may be the tighter.
-    pairs = zip(model.rates(t, x, box), model.rates(t, x, control_pieces(model, [1] * len(box))), strict=True)
-    least = [max(a.range().low, b.range().low.min()) for a, b in pairs]
-    return [float((Interval(max(-rate, 0)) * numbers.horizon).high) for rate in least]
 
 
 def enclose_cells(

@@ -102,16 +102,15 @@ class Taylor:
         first, lead = self._centre(a) >= self._centre(b), (a - b).range()
         return _choose(first, a, b) + Interval(0.0, np.maximum(0, np.where(first, -lead.low, lead.high)))
 
+    def step(self, a: Polynomial) -> Polynomial:
+        """1 where a > 0 and 0 where a < 0. At 0 it may be either."""
+        values = a.range()
+        return Polynomial.of(Interval(values.low > 0, values.high >= 0))
+
     def _centre(self, a: Polynomial) -> Any:
         # A tangent inside `a` touches at the lower end of the constant.
         low = np.nan_to_num(a.constant.low, neginf=0.0)
         return low if self.order(a) == 1 else a.constant.middle
-
-
-def step(a: Polynomial) -> Polynomial:
-    """1 where a > 0 and 0 where a < 0. At 0 it may be either."""
-    values = a.range()
-    return Polynomial.of(Interval(values.low > 0, values.high >= 0))
 
 
 def _choose(first: Any, a: Polynomial, b: Polynomial) -> Polynomial:

@@ -1,0 +1,132 @@
+"""What `certify` proves on the corpus, and how long finding and checking take.
+
+    python -m benchmarks.certificates [NAME ...] [--time-limit S]
+    python -m benchmarks.certificates --solvers
+
+Each problem is solved first, so the search has the whole limit. The second form times general solvers
+of linear programmes on those that a subsolution needs; PIQP is used if it is installed.
+"""
+
+import argparse
+import importlib.util
+import math
+import time
+
+import numpy as np
+from scipy import optimize, sparse
+from threadpoolctl import threadpool_limits
+
+import shooting
+from benchmarks.problems import CASES
+from shooting.proofs.finding.interior import maximise
+from shooting.proofs.finding.outcome import Deadline
+from shooting.proofs.finding.planning import Planner
+from shooting.proofs.finding.sampling import Sampler, probe
+from shooting.proofs.finding.subsolution import Campaign
+from shooting.proofs.trusted.model import Model
+
+
+def timed(function, *arguments, **keywords):
+    start = time.perf_counter()
+    return function(*arguments, **keywords), time.perf_counter() - start
+
+
+def corpus(names, time_limit):
+    print("| Problem | Method | Optimum | Proved | Short by, of scale | Search, s | Check, s |")
+    print("|---|---|---|---|---|---|---|")
+    for name in names:
+        case = CASES[name]
+        run = shooting.solve(case.problem, gap=1e-3, time_limit=60, progress=False)
+        certificate, search = timed(shooting.certify, case.problem, run, time_limit=time_limit)
+        accepted, check = timed(shooting.verify, case.problem, certificate)
+        short = (case.optimum - certificate.lower) / case.scale
+        if not accepted or short < (0 if case.exact else -2e-5):
+            raise SystemExit(f"{name}: a false certificate, {certificate}")
+        bounds = f"{case.optimum:.7g} | {certificate.lower:.7g} | {short:.0e}"
+        print(f"| `{name}` | {certificate.method} | {bounds} | {search:.1f} | {check:.2f} |", flush=True)
+
+
+def as_matrix(programme):
+    blocks = []
+    for entries, columns, constant in programme.blocks:
+        rows = np.arange(constant.size).reshape(constant.shape)
+        places = [a.ravel() for a in np.broadcast_arrays(rows[..., None], columns[:, None])]
+        blocks.append(sparse.csc_matrix((entries.ravel(), places), (constant.size, len(programme.gain))))
+    matrix = sparse.vstack(blocks, format="csc")
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def with_banded(programme, matrix, cap):
+    return maximise(programme, lambda value, more: more < 1e-5, Deadline(cap)).point
+
+
+def with_clarabel(programme, matrix, cap):
+    import clarabel
+
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.time_limit, settings.tol_gap_abs, settings.max_threads = False, cap, 1e-5, 1
+    flat, cones = sparse.csc_matrix((matrix.shape[1],) * 2), [clarabel.NonnegativeConeT(matrix.shape[0])]
+    return (
+        clarabel.DefaultSolver(flat, -programme.gain, -matrix, programme.constant, cones, settings).solve().x
+    )
+
+
+def with_piqp(programme, matrix, cap):
+    import piqp
+
+    solver = piqp.SparseSolver()
+    solver.settings.eps_duality_gap_abs, solver.settings.max_iter = 1e-5, 150
+    solver.settings.kkt_solver = piqp.KKTSolver.sparse_ldlt_cond
+    flat = sparse.csc_matrix((matrix.shape[1],) * 2)
+    solver.setup(flat, -programme.gain, G=-matrix, h_u=programme.constant)
+    solver.solve()
+    return solver.result.x
+
+
+def with_highs(programme, matrix, cap):
+    how = dict(bounds=(None, None), method="highs-ipm", options={"time_limit": cap})
+    return optimize.linprog(-programme.gain, -matrix, programme.constant, **how).x
+
+
+def solvers(cap):
+    problem = CASES["sir"].problem
+    sampler, run = Sampler(problem), shooting.solve(problem, gap=1e-3, progress=False)
+    plan = Planner(sampler, [0, 1], run, np.array([False]), Deadline(cap)).for_the_peak()
+    others, gate = Campaign(Model(problem), probe(sampler), plan, floor=0.0).refuters
+    for _ in range(9):
+        gate.attempt(Deadline(math.inf))
+    methods = {"banded": with_banded, "Clarabel": with_clarabel, "HiGHS": with_highs}
+    methods |= {"PIQP": with_piqp} if importlib.util.find_spec("piqp") else {}
+    print("| Programme | Rows | Unknowns | Solver | Seconds | Overspend | Worst row |\n" + "|---" * 7 + "|")
+    for name, rows in (("V(x)", gate.rows()), ("V(t, x)", others.rows())):
+        programme, matrix = rows.programme, as_matrix(rows.programme)
+        for solver, method in methods.items():
+            point, seconds = timed(method, programme, matrix, cap)
+            point = np.full(matrix.shape[1], np.nan) if point is None else np.array(point)
+            result = (
+                f"{programme.gain @ point - rows.offset:.5f} | {min(matrix @ point + programme.constant):.0e}"
+            )
+            print(
+                f"| {name} | {matrix.shape[0]} | {matrix.shape[1]} | {solver} | {seconds:.1f} | {result} |",
+                flush=True,
+            )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(CASES))
+    parser.add_argument("--time-limit", type=float, default=60.0)
+    parser.add_argument("--solvers", action="store_true")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(CASES):
+        parser.error(f"no such problem: {', '.join(sorted(unknown))}")
+    if arguments.solvers:
+        with np.errstate(all="ignore"), threadpool_limits(1):
+            solvers(arguments.time_limit)
+    else:
+        corpus(arguments.names or CASES, arguments.time_limit)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,54 @@
+"""How much of a budget can be won back after a trajectory has left the box, when it may be anywhere."""
+
+import numpy as np
+
+from shooting.proofs.trusted.data import control_pieces
+from shooting.proofs.trusted.interval import ANYTHING, Interval
+from shooting.proofs.trusted.model import Model
+from shooting.proofs.trusted.polynomial import Polynomial
+from shooting.proofs.trusted.taylor import Derivatives, Taylor
+
+
+def refunds(model: Model) -> list[float]:
+    """For each budget, the horizon times the most by which its rate can be negative."""
+    numbers = model.numbers
+    t, box = Interval(0.0, numbers.horizon), list(map(Interval, numbers.low, numbers.high))
+    x = _signs(model, t, box)
+    # Two enclosures of each rate, since either may be the tighter.
+    pairs = zip(model.rates(t, x, box), model.rates(t, x, control_pieces(model, [1] * len(box))), strict=True)
+    least = [max(a.range().low, b.range().low.min()) for a, b in pairs]
+    return [float((Interval(max(-rate, 0)) * numbers.horizon).high) for rate in least]
+
+
+def _signs(model: Model, t: Interval, u: list[Interval]) -> list[Interval]:
+    """If f_i is x_i times a polynomial in x with bounded coefficients, then x_i never changes sign."""
+    x = [Polynomial([((i,), Interval(1.0))]) for i in range(model.states)]
+    signs = []
+    for i, f in enumerate(model.dynamics(t, x, u, expansion=_EVERYWHERE)):
+        kept = all(i in monomial and np.isfinite(c.magnitude) for monomial, c in f.terms.items())
+        half = Interval(0.0, np.inf) if model.numbers.x0[i] >= 0 else Interval(-np.inf, 0.0)
+        signs.append(half if kept else ANYTHING)
+    return signs
+
+
+class _Everywhere(Taylor):
+    """Gives up on all but sums and products of the variables, so that these need not stay in [−1, 1]."""
+
+    def multiply(self, a: Polynomial, b: Polynomial) -> Polynomial:
+        return a * b
+
+    def apply(self, function: Derivatives, a: Polynomial) -> Polynomial:
+        return super().apply(function, _unbounded(a))
+
+    def maximum(self, a: Polynomial, b: Polynomial) -> Polynomial:
+        return super().maximum(_unbounded(a), _unbounded(b))
+
+    def step(self, a: Polynomial) -> Polynomial:
+        return super().step(_unbounded(a))
+
+
+def _unbounded(a: Polynomial) -> Polynomial:
+    return Polynomial.of(ANYTHING) if a.variables else a
+
+
+_EVERYWHERE = _Everywhere(order=lambda a: 4, keep=lambda monomial: True)

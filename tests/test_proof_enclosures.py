@@ -1,0 +1,158 @@
+"""The jaxpr interpreter: each operation against high precision, and the refusal of all others."""
+
+from math import prod
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+
+import shooting
+from shooting.proofs.trusted.interval import Refusal
+from shooting.proofs.trusted.model import REDUCTIONS, RULES, Model
+from shooting.proofs.trusted.polynomial import Polynomial
+from shooting.proofs.trusted.taylor import Taylor
+
+mp = mpmath.mp.clone()
+mp.prec = 200
+MATRIX = np.array([[0.3, -1.0], [2.0, 0.0]])
+
+
+def guarded(function, argument):
+    return function(argument) if argument > 0 else None
+
+
+# name: (the function in JAX, and the same of two high-precision numbers, or None where it is undefined)
+CASES = {
+    "polynomial": (lambda x: -x[0] * x[1] - x[0] ** 5 + jnp.square(x[1]), lambda a, b: -a * b - a**5 + b * b),
+    "self product": (
+        lambda x: (x[0] - x[1]) * (x[0] - x[1]) + x[0] * x[0],
+        lambda a, b: (a - b) ** 2 + a * a,
+    ),
+    "division": (lambda x: x[0] / x[1] + x[1] ** -2, lambda a, b: a / b + b**-2),
+    "sqrt": (lambda x: jnp.sqrt(x[0] + x[1] ** 2), lambda a, b: guarded(mp.sqrt, a + b * b)),
+    "rsqrt": (lambda x: jax.lax.rsqrt(x[0]), lambda a, b: guarded(lambda a: 1 / mp.sqrt(a), a)),
+    "real power": (lambda x: x[0] ** 0.3 + x[1] ** 3.0, lambda a, b: guarded(lambda a: a**0.3 + b**3, a)),
+    "computed exponent": (lambda x: (1 + x[0] ** 2) ** x[1], lambda a, b: (1 + a * a) ** b),
+    "exponent": (lambda x: 2.0 ** x[0], lambda a, b: 2**a),
+    "exp": (lambda x: jnp.exp(x[0] * x[1]) + jnp.expm1(x[1]), lambda a, b: mp.exp(a * b) + mp.expm1(b)),
+    "log": (lambda x: jnp.log(x[0] + x[1]), lambda a, b: guarded(mp.log, a + b)),
+    "log1p": (lambda x: jnp.log1p(x[0]), lambda a, b: guarded(mp.log, 1 + a)),
+    "waves": (lambda x: jnp.sin(3 * x[0]) * jnp.cos(x[1]), lambda a, b: mp.sin(3 * a) * mp.cos(b)),
+    "tan": (lambda x: jnp.tan(x[0]), lambda a, b: mp.tan(a)),
+    "tanh": (lambda x: jnp.tanh(x[0]) + jax.nn.sigmoid(x[1]), lambda a, b: mp.tanh(a) + 1 / (1 + mp.exp(-b))),
+    "corners": (
+        lambda x: jnp.abs(x[0]) * jnp.clip(x[1], -0.5, 1),
+        lambda a, b: abs(a) * min(max(b, -0.5), 1),
+    ),
+    "relu": (lambda x: jax.nn.relu(x[0] - x[1]), lambda a, b: max(a - b, 0)),
+    "where": (
+        lambda x: jnp.where((x[0] > 0) & ~(x[1] >= 1) | (x[0] < -1), x[0], 2.0) + (x[1] <= 0),
+        lambda a, b: (a if (a > 0 and b < 1) or a < -1 else 2) + (b <= 0),
+    ),
+    "reductions": (
+        lambda x: jnp.sum(x) + jnp.prod(x) + jnp.max(x) - 2 * jnp.min(x) + jnp.cumsum(x)[1] + jnp.mean(x),
+        lambda a, b: 2.5 * (a + b) + a * b + max(a, b) - 2 * min(a, b),
+    ),
+    "matrices": (
+        lambda x: x @ (MATRIX @ x) + jnp.outer(x, x).T[0, 1] + jnp.linalg.norm(x),
+        lambda a, b: a * (0.3 * a - b) + 3 * a * b + mp.sqrt(a * a + b * b),
+    ),
+    "indexing": (
+        lambda x: (
+            jnp.concatenate([x[::-1], jnp.pad(x, 1), jnp.roll(x, 1)])[jnp.array([0, 2, 3, -1])]
+            @ jnp.arange(1, 5)
+        ),
+        lambda a, b: b + 7 * a,
+    ),
+    "updates": (
+        lambda x: jnp.zeros(3).at[1].set(x[0]).at[jnp.array([1, 1])].add(x)[1] + jnp.stack([x, 2 * x])[1, -1],
+        lambda a, b: 2 * a + 3 * b,
+    ),
+    "gradient": (lambda x: jax.grad(lambda z: z * jnp.sin(z))(x[0]), lambda a, b: mp.sin(a) + a * mp.cos(a)),
+}
+
+
+def with_output(function, **fields):
+    return shooting.Problem(
+        dynamics=lambda t, x, u, p: x * u, output=lambda t, x, p: function(x), x0=[0.5, 0.25], horizon=1,
+        control_bounds=[(0, 1)], **fields,
+    )  # fmt: skip
+
+
+@pytest.mark.parametrize("order", [1, 2, 4])
+@pytest.mark.parametrize("name", CASES)
+def test_enclosure_holds_at_every_point_and_is_tight_on_small_cells(name, order):
+    function, exact = CASES[name]
+    random, cells = np.random.default_rng(order), 60
+    low = random.uniform(-2, 2, (2, cells))
+    high = low + np.r_[[1e-7] * 15, 10 ** random.uniform(-3, 0.5, cells - 15)]
+    x = [Polynomial.spanning(k, low[k], high[k]) for k in range(2)]
+    with np.errstate(all="ignore"):
+        expansion = Taylor(lambda a: order, lambda monomial: len(monomial) <= order + 1)
+        (enclosure,) = Model(with_output(function)).output(0.0, x, expansion=expansion)
+        terms = {monomial: c + np.zeros(cells) for monomial, c in enclosure.terms.items()}
+    for cell in range(cells):
+        for s in random.uniform(-1.3, 1.3, (3, 2)).clip(-1, 1):
+            ends = zip(map(mp.mpf, low[:, cell]), map(mp.mpf, high[:, cell]), map(mp.mpf, s), strict=True)
+            if (value := exact(*(a + (b - a) * (1 + share) / 2 for a, b, share in ends))) is None:
+                continue
+            products = [
+                sorted(
+                    end * prod((mp.mpf(s[k]) for k in monomial), start=mp.one)
+                    for end in (c.low[cell], c.high[cell])
+                )
+                for monomial, c in terms.items()
+            ]
+            least, most = map(mp.fsum, zip(*products, strict=True))
+            assert least <= value <= most
+            assert cell >= 15 or most - least < 1e-6 * (1 + abs(value))
+
+
+def test_the_cases_use_every_rule():
+    text = " ".join(str(jax.make_jaxpr(function)(np.ones(2))) for function, _ in CASES.values())
+    words = set(text.replace("[", " ").split())
+    assert not (RULES.keys() | REDUCTIONS.keys()) - words
+
+
+@pytest.mark.parametrize(
+    "function, named",
+    [
+        (lambda x: jnp.arctan(x[0]), "atan"),
+        (lambda x: jnp.floor(x[0]), "floor"),
+        (lambda x: jnp.sort(x)[0], "sort"),
+        (lambda x: jax.lax.fori_loop(0, 3, lambda k, z: z * z, x[0]), "scan"),
+        (lambda x: x[0].astype(jnp.float32), "float32"),
+        (lambda x: x[x[0].astype(int)], "convert_element_type"),
+        (lambda x: x.at[0].apply(jnp.negative)[0], "scatter"),
+        (lambda x: x.at[0].multiply(2.0)[0], "scatter"),
+    ],
+)
+def test_other_operations_are_refused_by_name(function, named):
+    with np.errstate(all="ignore"), pytest.raises(Refusal, match=named):
+        Model(with_output(function)).output(0.0, [Polynomial.spanning(k, 0.0, 1.0) for k in range(2)])
+
+
+def test_a_negative_base_keeps_its_whole_powers():
+    with np.errstate(all="ignore"):
+        (enclosure,) = Model(with_output(lambda x: x[0] ** (2 * x[1]))).output(
+            0.0, [Polynomial.spanning(0, -2.0, 1.0), 1.5]
+        )
+        assert enclosure.range().low <= -8
+
+
+def test_arithmetic_on_parameters_is_rounded_outward_too():
+    problem = shooting.Problem(
+        dynamics=lambda t, x, u, p: u, output=lambda t, x, p: p["a"][0] + p["a"][1] - p["a"][0], x0=[0.0],
+        horizon=1, control_bounds=[(0, 1)], params={"a": [1e17, -1.0]},
+    )  # fmt: skip
+    assert Model(problem).output(0.0, [0.0])[0].range().low <= -1
+
+
+def test_a_false_custom_derivative_changes_nothing():
+    flat = jax.custom_jvp(lambda z: z * z)
+    flat.defjvp(lambda z, dz: (z[0] * z[0], 0 * dz[0]))
+    x = [Polynomial.spanning(k, 1.0, 3.0) for k in range(2)]
+    (enclosure,) = Model(with_output(lambda x: flat(x[0]))).output(0.0, x)
+    assert enclosure.least() == pytest.approx(1) and enclosure.range().high == pytest.approx(9)

@@ -1,35 +1,45 @@
-"""Minimise the peak of a controlled system's output, with a bound from below."""
+"""Minimise the peak of a controlled system's output, with a bound from below.
 
-import importlib
-from typing import Any
+The names here are the whole public interface. Importing the package turns on 64-bit floats in JAX.
+"""
 
 import jax
 
 jax.config.update("jax_enable_x64", True)
 
-_HOMES = {
-    "Problem": "problem",
-    "Budget": "problem",
-    "ProblemError": "errors",
-    "Run": "run",
-    "Step": "run",
-    "Schedule": "schedule",
-    "lemma_parameters": "smoothing",
-    "solve": "solver",
-    "continuation": "solver",
-    "solve_batch": "batch",
-    "Batch": "batch",
-    "certify": "proofs.search",
-    "verify": "proofs.checker",
-    "Certificate": "proofs.certificate",
-    "solve_direct": "alternatives.direct",
-    "solve_grid": "alternatives.grid",
-    "solve_feedback": "alternatives.feedback",
-    "load": "files.loading",
-}
+# ruff: noqa: E402
+from shooting.alternatives.direct import solve_direct
+from shooting.alternatives.feedback import solve_feedback
+from shooting.alternatives.grid import solve_grid
+from shooting.batch import Batch, solve_batch
+from shooting.errors import ProblemError
+from shooting.files.loading import load
+from shooting.problem import Budget, Problem
+from shooting.proofs.certificate import Certificate
+from shooting.proofs.checker import verify
+from shooting.proofs.search import certify
+from shooting.run import Run, Step
+from shooting.schedule import Schedule
+from shooting.smoothing import lemma_parameters
+from shooting.solver import continuation, solve
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(name)
-    return getattr(importlib.import_module(f"shooting.{_HOMES[name]}"), name)
+__all__ = [
+    "Batch",
+    "Budget",
+    "Certificate",
+    "Problem",
+    "ProblemError",
+    "Run",
+    "Schedule",
+    "Step",
+    "certify",
+    "continuation",
+    "lemma_parameters",
+    "load",
+    "solve",
+    "solve_batch",
+    "solve_direct",
+    "solve_feedback",
+    "solve_grid",
+    "verify",
+]

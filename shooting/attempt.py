@@ -1,12 +1,13 @@
 """One solve from start to finish: the stages in order, and an honest account of how they ended."""
 
-import time
 from collections.abc import Iterator
+from concurrent.futures import Future, wait
 from typing import Any
 
 import numpy as np
 
 from shooting.best import Best, Found
+from shooting.deadline import Deadline
 from shooting.errors import Failure, ProblemError
 from shooting.hamiltonian import Pontryagin
 from shooting.inputs import positive_number
@@ -18,7 +19,7 @@ from shooting.run import Run, Step
 from shooting.scaling import Scaled
 from shooting.schedule import Schedule, couplings, epsilon_of
 from shooting.sensitivities import sensitivities
-from shooting.shooter import Shooter
+from shooting.shooter import Shooter, compile_ahead
 from shooting.starting import find_start
 from shooting.stepping import Stepper
 from shooting.structure import find_structure
@@ -30,13 +31,14 @@ INFEASIBLE = 1e-3  # a scaled miss that a finer control than the warm start's wi
 class Attempt:
     """Holds all that has been found, so that a run can be made of it at any moment."""
 
-    def __init__(self, problem: Problem, gap: float, schedule: Schedule | None, time_limit: float | None) -> None:
+    def __init__(
+        self, problem: Problem, gap: float, schedule: Schedule | None, deadline: Deadline | None
+    ) -> None:
         check_problem(problem)
         if not isinstance(schedule, Schedule | None):
             raise ProblemError(f"schedule must be Schedule.paper() or Schedule.coupled(), not {schedule!r}")
         self.problem, self.gap, self.schedule = problem, checked_gap(gap), schedule or Schedule.coupled()
-        unlimited = time_limit is None or time_limit == np.inf
-        self.deadline = np.inf if unlimited else time.monotonic() + positive_number("time_limit", time_limit)
+        self.deadline = deadline or Deadline()
         self.scaled, self.best = Scaled.of(problem), Best()
         self.made: list[Step] = []
         self.failure: Failure | None = None
@@ -65,21 +67,34 @@ class Attempt:
         return self.stepper
 
     def _from_warm_start(self, given: Any) -> Iterator[Found]:
-        start = find_start(self.problem, given, lambda: time.monotonic() > self.deadline)
+        compiling = self._compile_ahead()
+        start = find_start(self.problem, given, self.deadline.passed)
         self.scaled, self.direct = start.scaled, repaired(start.scaled, start.control)
         if self.direct.admissible:
             self.best.rival = self.direct.peak + self.direct.error
-        if time.monotonic() > self.deadline:
-            raise Failure("time_limit", "The time limit was reached.")
+        self.deadline.check()
         if min(start.guess.rollout.miss, self.direct.rollout.miss) > INFEASIBLE:
             raise self._infeasible()
+        while wait(compiling, timeout=0.1).not_done:
+            self.deadline.check()
         structure = find_structure(start.scaled, start.guess.rollout.times, start.guess.rollout.states)
         stepper = self.begin(start.scaled, Pontryagin(start.scaled.system, structure))
-        ways = couplings(self.schedule, start.scaled, structure)
+        ways = couplings(self.schedule, start.scaled, structure, start.guess.rollout.outputs)
         if self.schedule.epsilons is None:
             yield from stepper.to_gap(start, ways, self.gap)
         else:
             yield from stepper.through(start, ways[0], self.schedule.epsilons)
+
+    def _compile_ahead(self) -> list[Future]:
+        """For the structure near x0, which is nearly always that of the whole trajectory."""
+        equations, scaled = self.problem._equations, self.scaled
+        if "compiling" not in equations.derived:
+            first = np.append(self.problem._numbers.x0, np.zeros(equations.budgets))
+            structure = find_structure(scaled, np.linspace(0, 1, 64), np.tile(first, (64, 1)))
+            equations.derived["compiling"] = compile_ahead(
+                Pontryagin(scaled.system, structure), scaled.data, len(first)
+            )
+        return equations.derived["compiling"]
 
     def ending(self) -> tuple[str, str]:
         """The status and the message."""

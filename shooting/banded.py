@@ -60,7 +60,9 @@ class BandedLU(NamedTuple):
         band = np.zeros((len(scales), width))
         row, column = band.itemsize, band.itemsize * (width - 1)
         band[:d, diagonal] = 1
-        as_strided(band[0, diagonal + d :], (n, k, k), (k * band.strides[0], row, column))[:] = matrix.segments
+        as_strided(band[0, diagonal + d :], (n, k, k), (k * band.strides[0], row, column))[:] = (
+            matrix.segments
+        )
         band[k : (n + 1) * k, diagonal - d] = matrix.following.ravel()
         as_strided(band[n * k, diagonal + d :], matrix.terminal.shape, (row, column))[:] = matrix.terminal
         factored, pivots, _ = dgbtrf(band.T, below, above, overwrite_ab=True)

@@ -55,13 +55,19 @@ class Bracket(NamedTuple):
         """The part of the gap that only a smaller ε removes."""
         return self.replay.peak - max(self.value - self.overshoot, 0.0)
 
+    @property
+    def barrier_gap(self) -> float:
+        return self.regret + abs(self.slackness)
+
     def trajectories(self, scaled: Scaled) -> Trajectories:
         xi, costate = parts(self.dense.nodes).xi, self.local.peak_by_state
         units, n, times = scaled.units, scaled.problem._equations.states, self.dense.times
         return replace(
             self.replay.trajectories(scaled),
             costate=scaled.user_curve(Curve.quartic(times, costate[:, :n]), units.output / units.states[:n]),
-            z=scaled.user_curve(Curve.quartic(times, self.local.output + xi), units.output, units.output_origin),
+            z=scaled.user_curve(
+                Curve.quartic(times, self.local.output + xi), units.output, units.output_origin
+            ),
         )
 
 

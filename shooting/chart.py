@@ -25,7 +25,9 @@ class Chart(NamedTuple):
     def from_node(self, nodes: Nodes) -> Nodes:
         xp, xi, theta = nodes.__array_namespace__(), parts(nodes).xi, self.smoothing.theta
         # η takes ω as exp(θ·min(ξ, 0)), for which the integral has a closed form and an inverse.
-        lead = xp.where(xi > 0, xi, -xp.expm1(-theta * xp.where(xi > 0, 0, xp.maximum(xi, -200 / theta))) / theta)
+        lead = xp.where(
+            xi > 0, xi, -xp.expm1(-theta * xp.where(xi > 0, 0, xp.maximum(xi, -200 / theta))) / theta
+        )
         return self._with(nodes, lead, log_omega(xi, self.smoothing))
 
     def to_node(self, points: Nodes) -> Nodes:
@@ -42,5 +44,8 @@ class Chart(NamedTuple):
 
     def _with(self, nodes: Nodes, xi: Any, added_to_last: Any) -> Nodes:
         xp, old = nodes.__array_namespace__(), parts(nodes)
-        xi, last = xp.where(self.rising, xi, old.xi), old.log_xi_costate + xp.where(self.rising, added_to_last, 0)
+        xi, last = (
+            xp.where(self.rising, xi, old.xi),
+            old.log_xi_costate + xp.where(self.rising, added_to_last, 0),
+        )
         return xp.concatenate([old.state, xi[..., None], old.costate, last[..., None]], axis=-1)

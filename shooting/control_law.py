@@ -61,7 +61,9 @@ def minimise(terms: Terms, w: Scalar, lambda1: Scalar, barrier: Barrier, structu
     return newton_step(choice, model, w, lambda1, barrier)
 
 
-def minimise_model(model: Model, w: Scalar, lambda1: Scalar, barrier: Barrier, structure: Structure) -> Choice:
+def minimise_model(
+    model: Model, w: Scalar, lambda1: Scalar, barrier: Barrier, structure: Structure
+) -> Choice:
     """Given r the controls separate, and r − λ1·g(s(r)) increases: bisect it."""
 
     def logit(r: Scalar) -> Controls:
@@ -99,7 +101,9 @@ def newton_step(
     """One Newton step in (v, r). Only its right-hand side is differentiated."""
     v, r = stop_gradient(choice)
     s, gate = sigmoid(v), sigmoid(r)
-    stationarity = barrier.weight * (v - barrier.anchor) + model.slope + model.bend * s + w * gate * model.reach
+    stationarity = (
+        barrier.weight * (v - barrier.anchor) + model.slope + model.bend * s + w * gate * model.reach
+    )
     mismatch = r / lambda1 - model.g0 - jnp.sum(model.reach * s)
     model, w, lambda1, weight = stop_gradient((model, w, lambda1, barrier.weight))
     spread, pull = s * sigmoid(-v), w * gate * sigmoid(-r) * model.reach

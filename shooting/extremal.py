@@ -38,14 +38,21 @@ class Extremal(NamedTuple):
         lengths, changes = self.times[1:] - self.times[:-1], self.anchors[1:] - self.anchors[:-1]
         first = (array[:-1][which] for array in (self.times, self.nodes, self.anchors))
         start, node, anchor = first
-        return Segments(start, lengths[which] * part, node, anchor, (changes[which].T * part).T, self.rising[which])
+        return Segments(
+            start, lengths[which] * part, node, anchor, (changes[which].T * part).T, self.rising[which]
+        )
 
     def node_scales(self) -> Float[Any, "n+1 k"]:
         """The size against which a change or an error in each unknown is judged."""
         xp = self.nodes.__array_namespace__()
         _, xi, p, log_p_xi = parts(xp.abs(self.nodes))
         gain = xp.exp(self.gains)
-        columns = [1 / gain, (xi + 1 / self.weights.smoothing.theta)[:, None], p + gain, 1 + log_p_xi[:, None]]
+        columns = [
+            1 / gain,
+            (xi + 1 / self.weights.smoothing.theta)[:, None],
+            p + gain,
+            1 + log_p_xi[:, None],
+        ]
         return xp.concatenate(columns, axis=1)
 
     def scales(self) -> Float[Any, " unknowns"]:
@@ -62,7 +69,9 @@ class Extremal(NamedTuple):
         rising = self.rising
         return Chart(self.weights.smoothing, rising.__array_namespace__().concatenate([rising[:1], rising]))
 
-    def move(self, unknowns: Float[Any, " unknowns"], change: Float[Any, " unknowns"]) -> Float[Any, " unknowns"]:
+    def move(
+        self, unknowns: Float[Any, " unknowns"], change: Float[Any, " unknowns"]
+    ) -> Float[Any, " unknowns"]:
         """Add a Newton correction, along a straight line in each node's chart."""
         here, change_of = self.with_unknowns(unknowns), self.with_unknowns(change)
         chart = here.node_chart()

@@ -58,7 +58,9 @@ def _resolved(scaled: Scaled, control: Curve) -> Rollout:
     return rollout
 
 
-def gains(times: Float[np.ndarray, " n+1"], by_state: Float[np.ndarray, "n d d"]) -> Float[np.ndarray, "n+1 d"]:
+def gains(
+    times: Float[np.ndarray, " n+1"], by_state: Float[np.ndarray, "n d d"]
+) -> Float[np.ndarray, "n+1 d"]:
     """Log of the mean-square effect on later states of a nudge to each state, and at least 0.
 
     An epidemic that starts at 1e-6 must be followed to a fraction of 1e-6; this finds that with no

@@ -55,12 +55,18 @@ def cross(model: Pontryagin, weights: Weights, data: Array, segment: Segments) -
 
     # Times of 0 and 1 are static, which keeps host callbacks out of the compiled code.
     term, first = diffrax.ODETerm(field), chart.from_node(segment.node)  # type: ignore[arg-type]
-    last, error, *_ = SOLVER.step(term, 0.0, 1.0, first, None, (jnp.array(True), jnp.zeros_like(first)), False)
+    last, error, *_ = SOLVER.step(
+        term, 0.0, 1.0, first, None, (jnp.array(True), jnp.zeros_like(first)), False
+    )
     return Crossing(*jax.jvp(chart.to_node, (last,), (error,)))
 
 
-def cross_jacobian(model: Pontryagin, weights: Weights, data: Array, segment: Segments) -> Float[Array, "k k"]:
-    return jax.jacfwd(lambda node: cross(model, weights, data, segment._replace(node=node)).node)(segment.node)
+def cross_jacobian(
+    model: Pontryagin, weights: Weights, data: Array, segment: Segments
+) -> Float[Array, "k k"]:
+    return jax.jacfwd(lambda node: cross(model, weights, data, segment._replace(node=node)).node)(
+        segment.node
+    )
 
 
 def look(model: Pontryagin, weights: Weights, data: Array, segment: Segments) -> Local:

@@ -15,7 +15,17 @@ from jax.lax import stop_gradient
 from jax.nn import sigmoid, softplus
 from jaxtyping import Array, Float
 
-from shooting.control_law import SATURATED, Barrier, Choice, Controls, Model, Scalar, Terms, minimise_model, newton_step
+from shooting.control_law import (
+    SATURATED,
+    Barrier,
+    Choice,
+    Controls,
+    Model,
+    Scalar,
+    Terms,
+    minimise_model,
+    newton_step,
+)
 from shooting.structure import Structure
 
 MOST_ROUNDS = 12
@@ -47,7 +57,9 @@ class _Landscape(NamedTuple):
     def height(self, v: Controls) -> Scalar:
         s, (cost, g), anchor = sigmoid(v), self.at(v), self.barrier.anchor
         divergence = s * (softplus(-anchor) - softplus(-v)) + (1 - s) * (softplus(anchor) - softplus(v))
-        total = cost + self.w * softplus(self.lambda1 * g) / self.lambda1 + self.barrier.weight * divergence.sum()
+        total = (
+            cost + self.w * softplus(self.lambda1 * g) / self.lambda1 + self.barrier.weight * divergence.sum()
+        )
         return jnp.where(jnp.isnan(total), jnp.inf, total)
 
     def choice(self, v: Controls) -> Choice:
@@ -80,33 +92,40 @@ class _Landscape(NamedTuple):
         return self.choice((low + high) / 2)
 
     def descend(self, v: Controls, structure: Structure) -> Choice:
-        """For several: minimise one convex model after another, each followed by a Newton step if that helps."""
+        """For several: minimise a convex model and try Newton's method from there, until that works."""
 
-        def improve(state: tuple[Choice, Scalar, Array]) -> tuple[Choice, Scalar, Array]:
+        def newton(_: int, last_two: tuple[Choice, Choice]) -> tuple[Choice, Choice]:
+            return last_two[1], stop_gradient(self.newton(last_two[1]))
+
+        def improve(state: tuple[Choice, Array, Array]) -> tuple[Choice, Array, Array]:
             here, _, rounds = state
             convex = stop_gradient((self.expand(here)[0], self.w, self.lambda1, self.barrier))
             there = minimise_model(*convex, structure)
-            further = self.newton(there)
-            parts = jnp.array([1.0, 0.3, 0.08])[:, None]
-            trials = jnp.vstack([_between(here.logit, there.logit, parts), _between(there.logit, further.logit, parts)])
-            best = trials[jnp.argmin(jax.vmap(self.height)(trials))]
-            moved = jnp.abs(sigmoid(further.logit) - sigmoid(here.logit)).max()
-            # Close to the minimum the heights are too alike to compare, and Newton needs no guard.
-            close = moved < 1e-3
-            chosen = Choice(jnp.where(close, further.logit, best), jnp.where(close, further.r, there.r))
-            return stop_gradient((chosen, moved, rounds + 1))
+            before, further = jax.lax.fori_loop(0, 4, newton, (there, there))
+            # A model that leaves out the coupling between controls can overshoot, or fall well short.
+            trials = [_between(here.logit, there.logit, jnp.array([[1.0], [0.3], [0.08]]))]
+            trials += [there.logit + jnp.array([[1.0], [4.0]]) * (there.logit - here.logit), further.logit]
+            heights = jax.vmap(self.height)(stacked := jnp.vstack(trials))
+            still = jnp.abs(sigmoid(further.logit) - sigmoid(before.logit)).max() < 1e-5
+            done = still & (heights[-1] <= heights.min() + 1e-3 * self.barrier.weight)
+            best = Choice(stacked[jnp.argmin(heights)], there.r)
+            return stop_gradient((jax.tree.map(partial(jnp.where, done), further, best), done, rounds + 1))
 
-        first = stop_gradient(self.choice(v)), jnp.ones(()), jnp.zeros((), int)
-        return jax.lax.while_loop(lambda state: ~(state[1] < 1e-4) & (state[2] < MOST_ROUNDS), improve, first)[0]
+        first = stop_gradient(self.choice(v)), jnp.array(False), jnp.zeros((), int)
+        return jax.lax.while_loop(lambda state: ~state[1] & (state[2] < MOST_ROUNDS), improve, first)[0]
 
 
-def minimise_general(terms: Terms, w: Scalar, lambda1: Scalar, barrier: Barrier, structure: Structure) -> Choice:
+def minimise_general(
+    terms: Terms, w: Scalar, lambda1: Scalar, barrier: Barrier, structure: Structure
+) -> Choice:
     landscape, spread = _Landscape(terms, w, lambda1, barrier), candidates(len(barrier.anchor))
     starts = _logit(jnp.asarray(spread))
     heights = stop_gradient(jax.vmap(landscape.height)(starts))
     # The runner-up is the best candidate that is lower than all those near it, if there is one.
     apart = np.linalg.norm(spread[:, None] - spread, axis=-1)
-    near = np.argsort(apart, axis=1, kind="stable")[:, : 1 + 2 * spread.shape[1] * (1 + (spread.shape[1] > 1))]
+    near = np.argsort(apart, axis=1, kind="stable")[
+        :, : 1 + 2 * spread.shape[1] * (1 + (spread.shape[1] > 1))
+    ]
     best = jnp.argmin(heights)
     basin = (heights <= heights[near].min(axis=1)) & (jnp.asarray(apart)[best] > 0.1)
     second = jnp.where(basin.any(), jnp.argmin(jnp.where(basin, heights, jnp.inf)), best)

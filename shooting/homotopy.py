@@ -1,8 +1,8 @@
 """Follow extremals along a path of weights or data, with adaptive steps."""
 
+import logging
 from collections.abc import Callable
 from typing import NamedTuple
-import os
 
 import numpy as np
 from jaxtyping import Float
@@ -11,17 +11,18 @@ from scipy.special import expit
 from shooting import mesh
 from shooting.extremal import Extremal
 from shooting.predictor import NUDGE, predict, tangent
-from shooting.shooter import Shooter, Solved
+from shooting.shooter import NEWTON_TOLERANCE, Shooter, Solved
 
 Path = Callable[[Extremal, float], Extremal]  # sets the weights and data of a place on the path
 
-LOOSEST_MESH = 1e-6
+LOOSEST_MESH = 1e-6  # the error allowed in a segment of an extremal that is reported
+PASSING_MESH = 1e-5  # and of one that is only passed through
 # A path is paced so that a unit of it changes the weights by about a factor e.
-SHORTEST_STRIDE, LONGEST_STRIDE = 0.02, 2.5
+SHORTEST_STRIDE, LONGEST_STRIDE = 0.03, 2.5
 MOST_STRIDES = 80
 HOPELESS = 1e3  # a scaled Newton correction that says nothing about where the root is
-E=lambda k,d: float(os.environ.get(k,d))
-DEBUG = os.environ.get("DBG")
+
+_log = logging.getLogger(__name__)
 
 
 class Settled(NamedTuple):
@@ -46,16 +47,15 @@ class Stride(NamedTuple):
 def settle(shooter: Shooter, guess: Extremal, tolerance: float, max_jacobians: int = 5) -> Settled | None:
     """Alternate between refining the mesh and Newton's method, until both are content."""
     guess, effort, retries = mesh.refined_guess(shooter, guess, LOOSEST_MESH, rounds=2), 0, 2
+    passing = tolerance > LOOSEST_MESH
     for _ in range(10):
         if len(guess.times) > mesh.most_segments(guess):
             return None
-        solved = shooter.newton(guess, max_jacobians)
+        solved = shooter.newton(guess, max_jacobians, NEWTON_TOLERANCE * (30 if passing else 1))
         effort = effort or solved.jacobians
-        if DEBUG == "2":
-            c = np.abs(solved.matrix.solve(shooter.residual(solved.extremal)[0]))[:guess.nodes.size].reshape(guess.nodes.shape); i, j = np.unravel_index(np.argmax(c), c.shape); print(f"      newton n={len(guess.times)} conv={solved.converged} jac={solved.jacobians} res={solved.residual:.1e} at t={guess.times[i]:.5f} comp {j}")
         if solved.converged:
             too_long = mesh.assess(shooter, solved, tolerance)
-            if too_long.max() <= 1:
+            if too_long.max() <= (1.6 if passing else 1):
                 return Settled(solved, tolerance, too_long, effort)
             guess = mesh.refined(shooter, solved.extremal, too_long, tolerance)
             continue
@@ -67,6 +67,12 @@ def settle(shooter: Shooter, guess: Extremal, tolerance: float, max_jacobians: i
             guess = solved.extremal
         retries, effort = retries - 1, effort + 1
     return None
+
+
+def tightened(shooter: Shooter, here: Settled, tolerance: float) -> Settled | None:
+    """The same extremal on a mesh that passes a finer tolerance."""
+    too_long = mesh.assess(shooter, here.solved, tolerance)
+    return settle(shooter, mesh.refined(shooter, here.extremal, too_long, tolerance), tolerance)
 
 
 def predictor(shooter: Shooter, here: Settled, path: Path) -> Callable[[float], Extremal]:
@@ -82,26 +88,38 @@ def predictor(shooter: Shooter, here: Settled, path: Path) -> Callable[[float], 
 
 
 def advance(
-    shooter: Shooter, here: Settled, path: Path, tolerance: float, stride: float, longest: float, shortest: float = SHORTEST_STRIDE
+    shooter: Shooter,
+    here: Settled,
+    path: Path,
+    tolerance: float,
+    stride: float,
+    longest: float,
+    shortest: float = SHORTEST_STRIDE,
 ) -> Stride | None:
     """One step along a path that starts at `here`, shortened until it can be made."""
     guess, length = predictor(shooter, here, path), longest if 1.2 * stride >= longest else stride
     while (found := settle(shooter, guess(length), tolerance)) is None:
-        if DEBUG: print(f"   stride {length:.3f} FAIL", shooter.jacobians)
+        _log.debug("a stride of %.3g failed", length)
         length /= 3
         if length < shortest:
             return None
-    if DEBUG: print(f"   stride {length:.3f} mu {found.extremal.weights.barrier:.1e} theta {found.extremal.weights.smoothing.theta:.1e}", len(found.too_long), found.effort, shooter.jacobians)
+    _log.debug("a stride of %.3g reached %d segments", length, len(found.too_long))
     growth = 2.0 if found.effort <= 3 else 1.3 if found.effort <= 5 else 0.9
     following = max(length * growth, stride if length == longest else 0)
     return Stride(found, length, min(following, LONGEST_STRIDE))
 
 
 def follow(
-    shooter: Shooter, here: Settled, path: Path, length: float, tolerance: float, shortest: float = SHORTEST_STRIDE
+    shooter: Shooter,
+    here: Settled,
+    path: Path,
+    length: float,
+    tolerance: float,
+    shortest: float = SHORTEST_STRIDE,
+    stride: float = 1.5,
 ) -> tuple[Settled, bool]:
     """Go `length` along the path. Returns the furthest extremal, and whether that is the end."""
-    done, stride = 0.0, 1.5
+    done = 0.0
 
     def rest(extremal: Extremal, further: float) -> Extremal:
         return path(extremal, done + further)

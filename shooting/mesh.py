@@ -11,7 +11,7 @@ from shooting.hamiltonian import parts
 from shooting.shooter import Shooter, Solved
 
 LONGEST = 1 / 40
-SHORTEST = 1e-13
+SHORTEST, THINNEST_LAYER = 1e-13, 1e-8
 MOST_GROWTH = 2.5  # log of how much a segment may amplify a perturbation
 MOST_SWING = 0.35  # across a segment, of the control and of the slope of sp(g)
 ROUGH = 2.0
@@ -32,13 +32,18 @@ def excess(
     # Only the states and the value z enter the bracket to first order.
     xi[:] = np.minimum(300 * xi, tolerance)
     costate *= 10
-    log_xi_costate *= 300
+    log_xi_costate *= 100
     error = np.abs(errors / np.maximum(allowed[:-1], allowed[1:])).max(axis=1) ** (1 / ORDER)
     swing = np.abs(np.diff(expit(np.column_stack([local.logit, local.r])), axis=0)).max(axis=1) / MOST_SWING
     # The costate of ξ grows as fast as ξ contracts, in either chart.
     chart = Chart(extremal.weights.smoothing, extremal.rising)
-    contraction = (chart.from_node(extremal.nodes[1:]) - chart.from_node(extremal.nodes[:-1]))[:, -1] / MOST_GROWTH
-    return np.fmin(np.max([error, swing, contraction], axis=0), 1e3)
+    contraction = (chart.from_node(extremal.nodes[1:]) - chart.from_node(extremal.nodes[:-1]))[
+        :, -1
+    ] / MOST_GROWTH
+    # A jump in the model never becomes smooth, but in a short enough segment it does no harm.
+    lengths = np.diff(extremal.times)
+    worst = np.max([error, swing * (lengths > THINNEST_LAYER), contraction], axis=0)
+    return np.fmin(worst, 1e3) * (lengths > SHORTEST)
 
 
 def growth(jacobians: Float[np.ndarray, "n k k"]) -> Float[np.ndarray, " n"]:
@@ -53,17 +58,19 @@ def assess(shooter: Shooter, solved: Solved, tolerance: float) -> Float[np.ndarr
     return np.maximum(by_error, growth(solved.matrix.blocks.segments) / MOST_GROWTH)
 
 
-def refined(shooter: Shooter, solved: Extremal, too_long: Float[np.ndarray, " n"], tolerance: float) -> Extremal:
+def refined(
+    shooter: Shooter, solved: Extremal, too_long: Float[np.ndarray, " n"], tolerance: float
+) -> Extremal:
     """Split the segments of a converged extremal until they pass. New nodes come from integrating."""
-    for _ in range(3):
-        which, part = _cuts(solved, too_long)
+    for _ in range(5):
+        which, part = _cuts(too_long)
         finer = solved.subdivided(which, part)
         # Where a step is very poor, a straight line is the better guess.
         new = np.flatnonzero((part > 0) & (too_long[which] < 4))
         if len(new):
             finer.nodes[new] = shooter.cross(solved, solved.segments(which[new], part[new])).node
         solved, too_long = finer, measure(shooter, finer, tolerance)
-        if too_long.max() <= 1.5:
+        if too_long.max() <= 0.95:
             break
     return solved
 
@@ -74,7 +81,7 @@ def refined_guess(shooter: Shooter, guess: Extremal, tolerance: float, rounds: i
         too_long = measure(shooter, guess, tolerance)
         if too_long.max() <= ROUGH or len(too_long) > most_segments(guess):
             break
-        guess = guess.subdivided(*_cuts(guess, too_long / ROUGH))
+        guess = guess.subdivided(*_cuts(too_long / ROUGH))
     return guess
 
 
@@ -83,15 +90,16 @@ def measure(shooter: Shooter, extremal: Extremal, tolerance: float) -> Float[np.
     return excess(extremal, errors, shooter.look(extremal), tolerance)
 
 
-def _cuts(extremal: Extremal, too_long: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
+def _cuts(too_long: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
     """The segment of each new node, and its place there. Segments that are nearly too long are cut too."""
-    cut = (too_long > 0.9) & (np.diff(extremal.times) > SHORTEST)
-    pieces = np.where(cut, np.clip(np.ceil(1.3 * too_long), 2, 4), 1).astype(int)
+    pieces = np.where(too_long > 0.85, np.clip(np.ceil(1.3 * too_long), 2, 4), 1).astype(int)
     which = np.repeat(np.arange(len(pieces)), pieces)
     return which, (np.arange(len(which)) - (np.cumsum(pieces) - pieces)[which]) / pieces[which]
 
 
-def removable(extremal: Extremal, too_long: Float[np.ndarray, " n"], control: np.ndarray) -> Bool[np.ndarray, " n+1"]:
+def removable(
+    extremal: Extremal, too_long: Float[np.ndarray, " n"], control: np.ndarray
+) -> Bool[np.ndarray, " n+1"]:
     """Nodes between two quiet segments, where the anchor has no corner that matters. No two are neighbours."""
     lengths, anchors = np.diff(extremal.times), extremal.anchors
     joined = lengths[:-1] + lengths[1:]

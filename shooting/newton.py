@@ -52,7 +52,9 @@ class DampedNewton(optx.AbstractRootFinder):
     ) -> NewtonState:
         (residual, aux), matrix = fn(y, args), options["factor"](y, args)
         yes, no, one = np.True_, np.False_, np.int64(1)
-        return NewtonState(residual, aux, matrix, -matrix.solve(residual), np.float64(1), yes, no, one, no, no)
+        return NewtonState(
+            residual, aux, matrix, -matrix.solve(residual), np.float64(1), yes, no, one, no, no
+        )
 
     def step(  # type: ignore[override]
         self, fn: Callable, y: Vector, args: Any, options: dict[str, Any], state: NewtonState, *_: Any
@@ -61,18 +63,22 @@ class DampedNewton(optx.AbstractRootFinder):
 
         def renewed() -> NewtonState:
             matrix = options["factor"](y, args)
-            fresh = dict(matrix=matrix, correction=-matrix.solve(state.residual), jacobians=state.jacobians + 1)
+            fresh = dict(
+                matrix=matrix, correction=-matrix.solve(state.residual), jacobians=state.jacobians + 1
+            )
             return state._replace(current=np.True_, **fresh)
 
         old = _choose(state.renew, renewed, lambda: state)
         trial = options["move"](y, old.damping * old.correction * old.matrix.scales)
         residual, aux = fn(trial, args)
         correction = -old.matrix.solve(residual)
-        before, after = self.norm(old.correction), self.norm(correction)
+        before, after = root_mean_square(old.correction), root_mean_square(correction)
         converged = (old.damping == 1) & (xp.abs(correction).max() <= self.atol)
         accepted = converged | (after <= (1 - old.damping / 4) * before)
         # The damping that is best if the nonlinearity is as strong as this trial found it.
-        best = old.damping**2 * before / (2 * self.norm(correction - (1 - old.damping) * old.correction))
+        best = (
+            old.damping**2 * before / (2 * root_mean_square(correction - (1 - old.damping) * old.correction))
+        )
         best = xp.where(xp.isnan(best), 0.0, best)
 
         def forward() -> tuple[Vector, NewtonState]:
@@ -93,21 +99,37 @@ class DampedNewton(optx.AbstractRootFinder):
     def terminate(  # type: ignore[override]
         self, fn: Callable, y: Vector, args: Any, options: dict[str, Any], state: NewtonState, *_: Any
     ) -> tuple[Any, optx.RESULTS]:
-        result = _choose(state.failed, lambda: optx.RESULTS.nonlinear_divergence, lambda: optx.RESULTS.successful)
+        result = _choose(
+            state.failed, lambda: optx.RESULTS.nonlinear_divergence, lambda: optx.RESULTS.successful
+        )
         return state.converged | state.failed, result
 
     def postprocess(  # type: ignore[override]
-        self, fn: Callable, y: Vector, aux: Any, args: Any, options: dict[str, Any], state: NewtonState, *_: Any
+        self,
+        fn: Callable,
+        y: Vector,
+        aux: Any,
+        args: Any,
+        options: dict[str, Any],
+        state: NewtonState,
+        *_: Any,
     ) -> tuple[Vector, Any, dict[str, Any]]:
-        return _choose(state.converged, lambda: y + state.correction * state.matrix.scales, lambda: y), aux, {}
+        return _finished(y, state), aux, {}
 
-    def iterate(self, fn: Callable, y: Vector, args: Any, options: dict[str, Any]) -> tuple[Vector, NewtonState]:
+    def iterate(
+        self, fn: Callable, y: Vector, args: Any, options: dict[str, Any]
+    ) -> tuple[Vector, NewtonState]:
         """Step from the host. The mesh may then have any length without anything being compiled again."""
+        step = self.step  # binding a method of an Equinox module is slow
         with np.errstate(all="ignore"):  # a trial that overflows is rejected like any other bad one
             state = self.init(fn, y, args, options)
-            while not self.terminate(fn, y, args, options, state)[0]:
-                y, state, _ = self.step(fn, y, args, options, state)
-        return self.postprocess(fn, y, state.aux, args, options, state)[0], state
+            while not (state.converged or state.failed):
+                y, state, _ = step(fn, y, args, options, state)
+        return _finished(y, state), state
+
+
+def _finished(y: Vector, state: NewtonState) -> Vector:
+    return _choose(state.converged, lambda: y + state.correction * state.matrix.scales, lambda: y)
 
 
 def _choose(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:

@@ -11,9 +11,9 @@ from jaxtyping import Float
 from scipy.linalg import solveh_banded
 from scipy.special import expit
 
-from shooting.flow import Local
 from shooting.chart import Chart
-from shooting.extremal import ANCHOR_LIMIT, Extremal, interpolate
+from shooting.extremal import Extremal, interpolate
+from shooting.flow import Local
 from shooting.hamiltonian import parts
 from shooting.shooter import Shooter, Solved
 from shooting.smoothing import Smoothing, log_omega
@@ -28,7 +28,6 @@ class Tangent(NamedTuple):
     times: Float[np.ndarray, " n+1"]
     nodes: Float[np.ndarray, "n+1 k"]
     multipliers: Float[np.ndarray, " q"]
-    logits: Float[np.ndarray, "n+1 m"]  # of the control, where it is off its bounds
     log_theta: float
     sharpening: float  # the fastest rate at which a layer's width falls
 
@@ -40,12 +39,11 @@ def tangent(shooter: Shooter, solved: Solved, nudged: Extremal) -> Tangent:
     slope = here.with_unknowns(-solved.matrix.solve(change / NUDGE) * solved.matrix.scales)
     ahead = nudged._replace(nodes=here.nodes + NUDGE * slope.nodes)
     local = shooter.look(here)
-    shift, switches = _mesh_velocity(shooter, here, ahead, local)
+    shift = _mesh_velocity(shooter, here, ahead, local)
     log_theta = np.log(nudged.weights.smoothing.theta / here.weights.smoothing.theta) / NUDGE
     log_barrier = np.log(nudged.weights.barrier / here.weights.barrier) / NUDGE
     nodes = slope.nodes + local.rate * shift[:, None]
-    logits = np.where(np.abs(local.logit) < ANCHOR_LIMIT, switches[:, : local.logit.shape[1]], 0)
-    return Tangent(shift, nodes, slope.multipliers, logits, log_theta, max(log_theta, -log_barrier, 1e-9))
+    return Tangent(shift, nodes, slope.multipliers, log_theta, max(log_theta, -log_barrier, 1e-9))
 
 
 def predict(here: Extremal, slope: Tangent, stride: float, target: Extremal) -> Extremal:
@@ -57,11 +55,11 @@ def predict(here: Extremal, slope: Tangent, stride: float, target: Extremal) -> 
     times = np.append(0, np.cumsum(lengths) / lengths.sum())
     times[-1] = 1.0
     nodes = _predict_nodes(here, slope, stride, reach, target.weights.smoothing)
-    # The anchor belongs to the times while the problem stays the same, and otherwise to the layers.
-    same = np.array_equal(here.data, target.data)
-    anchors = interpolate(times, here.times, here.anchors) if same else here.anchors + reach * slope.logits
-    multipliers = here.multipliers + reach * slope.multipliers
-    return target._replace(times=times, nodes=nodes, multipliers=multipliers).anchored(anchors)
+    anchors, multipliers = (
+        interpolate(times, here.times, target.anchors),
+        here.multipliers + reach * slope.multipliers,
+    )
+    return target._replace(times=times, nodes=nodes, anchors=anchors, multipliers=multipliers)
 
 
 def _predict_nodes(
@@ -87,13 +85,17 @@ def _extrapolate(value: np.ndarray, rate: np.ndarray, stride: float, bend: float
     return bend * np.sinh(np.clip(np.arcsinh(value / bend) + stride * rate / np.hypot(value, bend), -50, 50))
 
 
-def _mesh_velocity(shooter: Shooter, here: Extremal, ahead: Extremal, local: Local) -> tuple[Float[np.ndarray, " n+1"], Float[np.ndarray, "n+1 m+3"]]:
-    """The smoothest motion under which each node keeps its place in its layer, and what the switches then do."""
+def _mesh_velocity(
+    shooter: Shooter, here: Extremal, ahead: Extremal, local: Local
+) -> Float[np.ndarray, " n+1"]:
+    """The smoothest motion under which each node keeps its place in its layer."""
     lengths = np.diff(here.times)
     moment = 1e-4 * np.append(lengths, lengths[-1])[:, None]
     anchor_rates = np.gradient(here.anchors, here.times, axis=0)
     later = here._replace(
-        times=here.times + moment[:, 0], nodes=here.nodes + moment * local.rate, anchors=here.anchors + moment * anchor_rates
+        times=here.times + moment[:, 0],
+        nodes=here.nodes + moment * local.rate,
+        anchors=here.anchors + moment * anchor_rates,
     )
     now = _switches(here, local)
     weight = (expit(now) * expit(-now)) ** 2
@@ -102,8 +104,7 @@ def _mesh_velocity(shooter: Shooter, here: Extremal, ahead: Extremal, local: Loc
     # Least squares: Σ weight·(by_path + by_time·velocity)² + STIFFNESS·∫ (d velocity/dt)² dt, with the ends fixed.
     spring = STIFFNESS / lengths
     band = np.stack([-spring[:-1], spring[:-1] + spring[1:] + np.sum(weight * by_time**2, axis=1)[1:-1]])
-    velocity = np.pad(solveh_banded(band, -np.sum(weight * by_path * by_time, axis=1)[1:-1]), 1)
-    return velocity, by_path + by_time * velocity[:, None]
+    return np.pad(solveh_banded(band, -np.sum(weight * by_path * by_time, axis=1)[1:-1]), 1)
 
 
 def _switches(extremal: Extremal, local: Local) -> Float[np.ndarray, "n+1 m+3"]:

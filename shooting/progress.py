@@ -15,7 +15,9 @@ def gap_bar(
     total = len(epsilons) if epsilons else max(-math.log10(gap), 1.0)
     hidden = None if wanted is None else not wanted
     layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
-    with tqdm(total=total, desc="warm start and compilation", disable=hidden, leave=False, bar_format=layout) as bar:
+    with tqdm(
+        total=total, desc="warm start and compilation", disable=hidden, leave=False, bar_format=layout
+    ) as bar:
 
         def show(epsilon: float, so_far: float) -> None:
             bar.n = min(total, bar.n + 1 if epsilons else -math.log10(min(max(so_far, 1e-300), 1.0)))

@@ -27,7 +27,9 @@ def repaired(scaled: Scaled, control: Curve) -> Replay:
         watched |= ~inequality | (rollout.constraints > -MARGIN)
         wanted = np.where(inequality, np.minimum(-2 * MARGIN - rollout.constraints, 0), -rollout.constraints)
         trials = (_moved(control, gradients[watched], share * wanted[watched]) for share in (1.0, 0.3))
-        better = ((c, r) for c in trials if _shortfall(r := roll_out_curve(scaled, c, steps)) < _shortfall(rollout))
+        better = (
+            (c, r) for c in trials if _shortfall(r := roll_out_curve(scaled, c, steps)) < _shortfall(rollout)
+        )
         before, (control, rollout) = _shortfall(rollout), next(better, (control, rollout))
         if _shortfall(rollout) <= 0 or (_shortfall(rollout) == before and watched.all()):
             break
@@ -52,10 +54,16 @@ def _gradients(scaled: Scaled, control: Curve) -> Float[np.ndarray, "q pieces m"
     return np.nan_to_num(by_step[:, ::2] + by_step[:, 1::2], posinf=0, neginf=0)
 
 
-def _moved(control: Curve, gradients: Float[np.ndarray, "q pieces m"], change: Float[np.ndarray, " q"]) -> Curve:
+def _moved(
+    control: Curve, gradients: Float[np.ndarray, "q pieces m"], change: Float[np.ndarray, " q"]
+) -> Curve:
     """The weight s(1 − s) leaves alone the arcs that lie on a bound."""
     room = control.samples * (1 - control.samples)
     density = gradients / np.diff(control.breaks)[:, None]
-    effect = np.einsum("qpm,pm,rpm->qr", density, np.einsum("pj,pjm->pm", control.quadrature(), room), density)
+    effect = np.einsum(
+        "qpm,pm,rpm->qr", density, np.einsum("pj,pjm->pm", control.quadrature(), room), density
+    )
     amounts = np.linalg.lstsq(effect, change, rcond=1e-13)[0]
-    return control._replace(samples=np.clip(control.samples + room * np.tensordot(amounts, density, 1)[:, None], 0, 1))
+    return control._replace(
+        samples=np.clip(control.samples + room * np.tensordot(amounts, density, 1)[:, None], 0, 1)
+    )

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from shooting.curve import Curve, lagrange_weights
 from shooting.run import Trajectories

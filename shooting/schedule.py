@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.optimize import brentq
 
 from shooting.errors import ProblemError
@@ -49,40 +50,52 @@ class Schedule:
 
 
 class Coupling(NamedTuple):
-    """In scaled units, λ2 = `sharpness` × the lemma's, and λ1 = max(1, `factor` × θ^`power` / α^`per_alpha`)."""
+    """In scaled units: λ2 is `sharpness` times the lemma's, and λ1 = `factor`·θ^`power`, at least 1 if it varies."""
 
     sharpness: float
     factor: float
     power: float = 0.0
-    per_alpha: float = 0.0
 
     def weights(self, epsilon: float, barrier: float) -> Weights:
-        alpha, lambda2, _ = lemma_parameters(epsilon)
-        lambda2 *= self.sharpness
-        lambda1 = self.factor * (alpha * lambda2) ** self.power / alpha**self.per_alpha
-        lambda1 = max(lambda1, 1.0) if self.power else lambda1
-        return Weights(alpha, lambda1, lambda2, barrier, min(1e-3 / lambda2, 1e-5 * barrier))
+        alpha, lambda2, theta = lemma_parameters(epsilon)
+        lambda1, lambda2 = self.factor * (self.sharpness * theta) ** self.power, self.sharpness * lambda2
+        slackness = min(1e-3 / lambda2, 1e-5 * barrier)
+        return Weights(alpha, max(lambda1, 1.0) if self.power else lambda1, lambda2, barrier, slackness)
+
+    def theta(self, epsilon: float) -> float:
+        return self.sharpness * lemma_parameters(epsilon).theta
 
     def epsilon(self, theta: float) -> float:
         """The ε at which θ has this value."""
 
         def excess(log_epsilon: float) -> float:
-            return np.log1p(self.sharpness * lemma_parameters(np.exp(log_epsilon)).theta) - np.log1p(theta)
+            return np.log1p(self.theta(np.exp(log_epsilon))) - np.log1p(theta)
 
         return float(np.exp(brentq(excess, np.log(1e-9), np.log(0.49999), xtol=1e-15)))
 
 
-def couplings(schedule: Schedule, scaled: Scaled, structure: Structure) -> list[Coupling]:
-    """The ways to smooth that suit the problem, in the order in which to try them."""
+# A sharp max(g, 0) pins g to 0 on a plateau, and so fixes the control there without stiffness.
+SHARP = Coupling(1, 0.3, 1)
+# At a rounded peak that kink is a thin layer which moves, and a milder one serves better.
+MILD = Coupling(1, 1, 0.5)
+# When u is not in g a sharp kink makes a plateau stiff. A blunt one also lets z catch up with y, so
+# the gap closes at a far larger ε. It is sharpened only to keep that catching up from being stiff.
+BLUNT = Coupling(1, 3e4**-0.4, 0.4)
+BETWEEN = Coupling(1, 0.1, 0.5)
+
+
+def couplings(
+    schedule: Schedule, scaled: Scaled, structure: Structure, outputs: Float[np.ndarray, " k"]
+) -> list[Coupling]:
+    """The ways to smooth that suit the problem and the warm start's outputs, in the order to try them."""
     if schedule.kind == "paper":
         output, horizon = scaled.units.output, scaled.problem._numbers.horizon
         return [Coupling(output, PAPER_LAMBDA1 * output / horizon)]
-    import os
-    if os.environ.get("COUP"):
-        return eval(os.environ["COUP"])
-    if structure.direct:
-        return [Coupling(1, 0.3, 1), Coupling(30, 3, 1), Coupling(30, 0.1, 0.5)]
-    return [Coupling(1, 3e4**-0.4, 0.4), Coupling(30, 0.1, 0.5), Coupling(30, 0.03, 1)]
+    if not structure.direct:
+        return [BLUNT, BETWEEN, MILD]
+    # A parabola stays within a depth d of its top for a time proportional to √d, which here is a quarter.
+    top, shoulders = (np.sum(outputs >= outputs.max() - depth) for depth in (0.01, 0.16))
+    return [SHARP, MILD, BETWEEN] if top > 0.4 * shoulders else [MILD, SHARP, BETWEEN]
 
 
 def epsilon_of(weights: Weights) -> float:

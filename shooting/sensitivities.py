@@ -38,7 +38,13 @@ def sensitivities(model: Pontryagin, scaled: Scaled, found: Bracket) -> dict[str
 
 
 def _lagrangian_by_data(
-    model: Pontryagin, weights: Array, data: Array, ends: Array, multipliers: Array, weight: Array, *rows: Array
+    model: Pontryagin,
+    weights: Array,
+    data: Array,
+    ends: Array,
+    multipliers: Array,
+    weight: Array,
+    *rows: Array,
 ) -> tuple[Array, Array]:
     def boundary(data: Array) -> Array:
         first, last = parts(ends[0]), parts(ends[1])

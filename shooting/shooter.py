@@ -1,7 +1,7 @@
 """The multiple-shooting function and its Newton solve, on a mesh of any length."""
 
-import time
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,11 +11,12 @@ from jaxtyping import Array, Float
 
 from shooting import flow
 from shooting.banded import BandedLU, Blocks
-from shooting.errors import Failure
+from shooting.deadline import Deadline
 from shooting.extremal import Extremal
 from shooting.flow import Crossing, Local, Segments
 from shooting.hamiltonian import Pontryagin, Weights, parts
 from shooting.newton import DampedNewton
+from shooting.quiet import quiet_numerics
 from warmstart.chunks import compiled, map_chunks
 from warmstart.rollout import terminal_constraints
 
@@ -57,11 +58,34 @@ _cross, _cross_jacobian, _look = map(_over_segments, (flow.cross, flow.cross_jac
 _boundary = compiled(lambda model, weights, *rest: boundary_conditions(model, Weights(*weights), *rest), 0)
 
 
+def compile_ahead(model: Pontryagin, data: Float[np.ndarray, " data"], states: int) -> list[Future]:
+    """Start compiling the flow on other threads, so that the warm start runs meanwhile."""
+    m, times, weights = model.system.controls, np.zeros(CHUNK), np.ones(len(Weights._fields))
+    rows = (
+        times,
+        times,
+        np.zeros((CHUNK, 2 * states + 2)),
+        np.zeros((CHUNK, m)),
+        np.zeros((CHUNK, m)),
+        times > 0,
+    )
+
+    def call(*kernels: Any) -> None:
+        with quiet_numerics():
+            for kernel in kernels:
+                kernel(model, weights, data, *rows)
+
+    pool = ThreadPoolExecutor(2)
+    running = [pool.submit(call, _cross_jacobian), pool.submit(call, _cross, _look)]
+    pool.shutdown(wait=False)
+    return running
+
+
 class Shooter:
     """Evaluates the flow in chunks of one size, so that each problem compiles once. It counts its work."""
 
-    def __init__(self, model: Pontryagin, deadline: float = np.inf) -> None:
-        self.model, self.deadline, self.jacobians = model, deadline, 0
+    def __init__(self, model: Pontryagin, deadline: Deadline | None = None) -> None:
+        self.model, self.deadline, self.jacobians = model, deadline or Deadline(), 0
 
     def cross(self, extremal: Extremal, segments: Segments) -> Crossing:
         return self._map(_cross, extremal, segments)
@@ -75,7 +99,9 @@ class Shooter:
         """The shooting function, and each segment's error estimate."""
         crossing = self.cross(extremal, extremal.segments())
         initial, terminal, _ = self._boundary(extremal)
-        return np.concatenate([initial, (crossing.node - extremal.nodes[1:]).ravel(), terminal]), crossing.error
+        return np.concatenate(
+            [initial, (crossing.node - extremal.nodes[1:]).ravel(), terminal]
+        ), crossing.error
 
     def constraints(self, extremal: Extremal) -> Float[np.ndarray, " q"]:
         return terminal_constraints(self.model.system, extremal.data, parts(extremal.nodes[-1]).state)[0]
@@ -86,8 +112,7 @@ class Shooter:
 
     def newton(self, guess: Extremal, max_jacobians: int, tolerance: float = NEWTON_TOLERANCE) -> Solved:
         def function(unknowns: np.ndarray, _: None) -> tuple[np.ndarray, np.ndarray]:
-            if time.monotonic() > self.deadline:
-                raise Failure("time_limit", "The time limit was reached.")
+            self.deadline.check()
             return self.residual(guess.with_unknowns(unknowns))
 
         def factor(unknowns: np.ndarray, _: None) -> BandedLU:
@@ -97,11 +122,21 @@ class Shooter:
         solver = DampedNewton(tolerance, max_jacobians)
         root, state = solver.iterate(function, guess.unknowns, None, dict(factor=factor, move=guess.move))
         size = float(np.abs(state.correction).max())
-        return Solved(guess.with_unknowns(root), bool(state.converged), guess.with_unknowns(guess.move(root, state.correction * state.matrix.scales)), state.matrix, state.aux, size, int(state.jacobians))
+        return Solved(
+            guess.with_unknowns(root),
+            bool(state.converged),
+            guess.with_unknowns(guess.move(root, state.correction * state.matrix.scales)),
+            state.matrix,
+            state.aux,
+            size,
+            int(state.jacobians),
+        )
 
     def _boundary(self, e: Extremal) -> list[np.ndarray]:
         last = np.concatenate([e.nodes[-1], e.multipliers])
-        return [np.asarray(part) for part in _boundary(self.model, np.array(e.weights), e.data, e.nodes[0], last)]
+        return [
+            np.asarray(part) for part in _boundary(self.model, np.array(e.weights), e.data, e.nodes[0], last)
+        ]
 
     def _map(self, kernel: Any, extremal: Extremal, segments: Segments) -> Any:
         bound = partial(kernel, self.model, np.array(extremal.weights), extremal.data)

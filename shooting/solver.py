@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from shooting.attempt import Attempt
+from shooting.deadline import Deadline
 from shooting.errors import Failure
 from shooting.problem import Problem
 from shooting.progress import gap_bar
@@ -32,7 +33,7 @@ def solve(
 
     A numerical failure, the time limit and Ctrl-C all return the best result so far, with its status.
     """
-    attempt = Attempt(problem, gap, schedule, time_limit)
+    attempt = Attempt(problem, gap, schedule, Deadline(time_limit))
     with gap_bar(attempt.gap, attempt.schedule.epsilons, progress) as show:
         try:
             for step in attempt.steps(start):

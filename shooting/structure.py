@@ -26,7 +26,9 @@ class Structure(NamedTuple):
         return all(mine >= theirs for mine, theirs in zip(self, other, strict=True))
 
 
-def find_structure(scaled: Scaled, times: Float[np.ndarray, " k"], states: Float[np.ndarray, "k d"]) -> Structure:
+def find_structure(
+    scaled: Scaled, times: Float[np.ndarray, " k"], states: Float[np.ndarray, "k d"]
+) -> Structure:
     """Compare the model with its parabolas along each control, at points scattered round a trajectory."""
     random, m, n = np.random.default_rng(0), scaled.system.controls, scaled.problem._equations.states
     rows = np.linspace(0, len(times) - 1, SAMPLES).astype(int)
@@ -43,7 +45,9 @@ def find_structure(scaled: Scaled, times: Float[np.ndarray, " k"], states: Float
     parabolas = middle + np.sum((high - low + bend * offset[..., None]) * offset[..., None], axis=1)
     noise = ROUNDING * np.abs(values).max(axis=(0, 1))
     bent = np.abs(bend) > noise
-    general = broken or bent[..., :n].any() or (bend < -noise).any() or (abs(parabolas - anywhere) > noise).any()
+    general = (
+        broken or bent[..., :n].any() or (bend < -noise).any() or (abs(parabolas - anywhere) > noise).any()
+    )
     direct = np.ptp(values[..., -1], axis=1).max() > noise[-1]
     return Structure(bool(direct), bool(general or bent.any()), bool(general))
 

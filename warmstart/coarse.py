@@ -134,7 +134,9 @@ def restore(mesh: CoarseMesh, control: Float[np.ndarray, "knots m"]) -> Guess:
         return size, missed @ mesh.slopes(knots)[1] / size
 
     bounds, options = [(0, 1)] * control.size, dict(maxfun=150)
-    found = minimize(violation, control.ravel(), jac=True, bounds=bounds, options=options, callback=mesh.watch)
+    found = minimize(
+        violation, control.ravel(), jac=True, bounds=bounds, options=options, callback=mesh.watch
+    )
     return Guess(found.x.reshape(control.shape), 0 * first.constraints, mesh.roll_out(found.x))
 
 

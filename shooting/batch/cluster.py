@@ -50,7 +50,9 @@ def on_cluster(problems: Sequence[Problem], gap: float) -> Iterator[tuple[int, R
             ray.shutdown()
 
 
-def _chunks(rows: Int[np.ndarray, " n"], where: Float[np.ndarray, "rows varied"], size: int) -> list[np.ndarray]:
+def _chunks(
+    rows: Int[np.ndarray, " n"], where: Float[np.ndarray, "rows varied"], size: int
+) -> list[np.ndarray]:
     """Halve along the widest direction, so that the rows of a chunk are each other's neighbours."""
     if len(rows) <= size:
         return [rows]

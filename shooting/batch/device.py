@@ -5,7 +5,6 @@ and takes over any row that the device could not converge.
 """
 
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -38,8 +37,8 @@ MOST_JACOBIANS = 8
 
 def on_devices(problems: Sequence[Problem], gap: float) -> Iterator[tuple[int, Run]]:
     frontier = Frontier(problems, gap)
-    with ThreadPoolExecutor(cores()) as pool:
-        yield from frontier.pilots(pool.map)
+    with frontier.threads(cores()) as pool:
+        yield from frontier.pilots(pool)
         chunk = None
         while frontier.waiting.any():
             if chunk is None and frontier.seeds:
@@ -48,7 +47,9 @@ def on_devices(problems: Sequence[Problem], gap: float) -> Iterator[tuple[int, R
             rows, seeds = zip(*taken, strict=True)
             guesses: list[Extremal | None] = [None]
             if chunk is not None:
-                guesses = chunk.converge(list(pool.map(chunk.predict, (problems[row] for row in rows), seeds)))
+                guesses = chunk.converge(
+                    list(pool.map(chunk.predict, (problems[row] for row in rows), seeds))
+                )
             for row, solution in zip(rows, pool.map(frontier.solve, rows, seeds, guesses), strict=True):
                 yield row, frontier.finish(row, solution)
 
@@ -82,27 +83,37 @@ class Chunk:
         results: list[Extremal | None] = [None] * len(guesses)
         if given:
             stacked = self.stack(list(given.values()))
-            nodes, multipliers, converged = map(np.asarray, newton_on_devices(self.model, self.devices, stacked))
+            nodes, multipliers, converged = map(
+                np.asarray, newton_on_devices(self.model, self.devices, stacked)
+            )
             for lane, (k, guess) in enumerate(given.items()):
                 if converged[lane]:
-                    results[k] = guess._replace(nodes=nodes[lane, : len(guess.times)], multipliers=multipliers[lane])
+                    results[k] = guess._replace(
+                        nodes=nodes[lane, : len(guess.times)], multipliers=multipliers[lane]
+                    )
         return results
 
     def stack(self, guesses: list[Extremal]) -> Extremal:
         def filled(e: Extremal) -> Extremal:
             rows = np.minimum(np.arange(self.nodes), len(e.times) - 1)
-            return e._replace(times=e.times[rows], nodes=e.nodes[rows], anchors=e.anchors[rows], gains=e.gains[rows])
+            return e._replace(
+                times=e.times[rows], nodes=e.nodes[rows], anchors=e.anchors[rows], gains=e.gains[rows]
+            )
 
         lanes = [filled(guesses[min(lane, len(guesses) - 1)]) for lane in range(self.rows)]
         return jax.tree.map(lambda *parts: np.stack(parts), *lanes)
 
 
-def _newton(model: Pontryagin, guess: Extremal) -> tuple[Float[Array, "n+1 k"], Float[Array, " q"], Bool[Array, ""]]:
+def _newton(
+    model: Pontryagin, guess: Extremal
+) -> tuple[Float[Array, "n+1 k"], Float[Array, " q"], Bool[Array, ""]]:
     def across(function: Any, e: Extremal) -> Any:
         return jax.vmap(partial(function, model, e.weights, e.data))(e.segments())
 
     def ends(e: Extremal) -> tuple[Array, Array, Array]:
-        return boundary_conditions(model, e.weights, e.data, e.nodes[0], jnp.concatenate([e.nodes[-1], e.multipliers]))
+        return boundary_conditions(
+            model, e.weights, e.data, e.nodes[0], jnp.concatenate([e.nodes[-1], e.multipliers])
+        )
 
     def residual(unknowns: Array, _: None) -> Array:
         e = guess.with_unknowns(unknowns)
@@ -114,7 +125,9 @@ def _newton(model: Pontryagin, guess: Extremal) -> tuple[Float[Array, "n+1 k"], 
         return BlockQR.of(Blocks(across(flow.cross_jacobian, e), ends(e)[2]), e.scales())
 
     solver, options = DampedNewton(NEWTON_TOLERANCE, MOST_JACOBIANS), dict(factor=factor, move=guess.move)
-    root = optx.root_find(residual, solver, guess.unknowns, options=options, max_steps=3 * MOST_JACOBIANS, throw=False)
+    root = optx.root_find(
+        residual, solver, guess.unknowns, options=options, max_steps=3 * MOST_JACOBIANS, throw=False
+    )
     found = guess.with_unknowns(root.value)
     return found.nodes, found.multipliers, root.result == optx.RESULTS.successful
 

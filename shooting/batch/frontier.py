@@ -1,11 +1,14 @@
 """The order of a batch: a few pilot rows in full, then always the row nearest to a solved one."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import numpy as np
 from jaxtyping import Float
 
-from shooting.batch.neighbour import Seed, Solution, from_neighbour, in_full, solve_row
+from shooting.batch.neighbour import Seed, Solution, from_neighbour, in_full
+from shooting.deadline import Deadline
 from shooting.extremal import Extremal
 from shooting.problem import Problem
 from shooting.run import Run
@@ -28,27 +31,37 @@ class Frontier:
         self.waiting = np.ones(len(problems), bool)
         self.distance, self.nearest = np.full(len(problems), np.inf), np.full(len(problems), -1)
         self.seeds: dict[int, Seed] = {}
-        self.several_basins = False
+        self.several_basins, self.deadline = False, Deadline()
 
-    def pilots(self, each: Callable[[Callable[[int], Solution], list[int]], Iterable[Solution]]) -> Iterator[tuple[int, Run]]:
-        """Solve the middle row and the outermost in full; `each` maps a function over rows.
+    @contextmanager
+    def threads(self, count: int) -> Iterator[ThreadPoolExecutor]:
+        """If the batch is abandoned, the rows that are running stop at their next Newton step."""
+        pool = ThreadPoolExecutor(count)
+        try:
+            yield pool
+        finally:
+            self.deadline.call_off()
+            pool.shutdown(cancel_futures=True)
+
+    def pilots(self, pool: ThreadPoolExecutor) -> Iterator[tuple[int, Run]]:
+        """Solve the middle row and the outermost in full.
 
         A neighbour's extremal may lie in a basin that is no longer the best. So the middle row's is also
         carried out to the others, and if the two ways disagree every row gets both.
         """
         middle, *outer = self._spread_out()
-        first = in_full(self.problems[middle], self.gap)
+        first = in_full(self.problems[middle], self.gap, self.deadline)
         yield middle, self.finish(middle, first)
 
         def both_ways(row: int) -> Solution:
-            full = in_full(self.problems[row], self.gap)
+            full = in_full(self.problems[row], self.gap, self.deadline)
             if first.seed is None:
                 return full
-            near = from_neighbour(self.problems[row], self.gap, first.seed)
+            near = from_neighbour(self.problems[row], self.gap, self.deadline, first.seed)
             self.several_basins |= near.run.lower > full.run.upper or full.run.lower > near.run.upper
             return _better(full, near)
 
-        for row, solution in zip(outer, each(both_ways, outer), strict=True):
+        for row, solution in zip(outer, pool.map(both_ways, outer), strict=True):
             yield row, self.finish(row, solution)
 
     def take(self) -> tuple[int, Seed | None]:
@@ -60,15 +73,22 @@ class Frontier:
 
     def solve(self, row: int, seed: Seed | None, guess: Extremal | None = None) -> Solution:
         problem = self.problems[row]
-        if self.several_basins and seed is not None:
-            return _better(in_full(problem, self.gap), from_neighbour(problem, self.gap, seed, guess))
-        return solve_row(problem, self.gap, seed, guess)
+        if seed is None:
+            return in_full(problem, self.gap, self.deadline)
+        near = from_neighbour(problem, self.gap, self.deadline, seed, guess)
+        if near.run.success and not self.several_basins:
+            return near
+        return _better(in_full(problem, self.gap, self.deadline), near)
 
     def finish(self, row: int, solution: Solution) -> Run:
         if solution.seed is not None:
             distance = np.linalg.norm(self.places - self.places[row], axis=1)
             closer = distance < self.distance
-            self.distance[closer], self.nearest[closer], self.seeds[row] = distance[closer], row, solution.seed
+            self.distance[closer], self.nearest[closer], self.seeds[row] = (
+                distance[closer],
+                row,
+                solution.seed,
+            )
             self.seeds = {k: self.seeds[k] for k in np.unique(self.nearest[self.waiting])}
         return solution.run
 

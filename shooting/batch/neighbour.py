@@ -1,19 +1,26 @@
-"""Solve one row, by continuation in the parameters from a solved neighbour or else in full."""
+"""Solve one row, by continuation in the parameters from a solved neighbour or else in full.
 
-from collections.abc import Iterator
+A finished extremal has layers too thin to survive a change of parameters. So what passes from row
+to row is a softened one, which each row then sharpens for itself.
+"""
+
 from typing import NamedTuple
 
 from shooting.attempt import Attempt
-from shooting.best import Found
+from shooting.deadline import Deadline
 from shooting.extremal import Extremal
 from shooting.hamiltonian import Pontryagin, parts
-from shooting.homotopy import Path, Settled, follow, settle
+from shooting.homotopy import LOOSEST_MESH, PASSING_MESH, Path, Settled, follow, settle, tightened
+from shooting.moves import level_anchor, reanchor, reweigh
 from shooting.problem import Problem
+from shooting.quiet import quiet_numerics
 from shooting.run import Run
 from shooting.scaling import Scaled, Units
 from shooting.schedule import Coupling
+from shooting.shooter import Shooter
 from shooting.structure import find_structure
 
+SOFT_THETA, SOFT_BARRIER = 1e3, 0.3
 RANGES = 0.3, 3.0  # of Δ against the unit that a row inherited; outside them it starts no other row
 
 
@@ -23,7 +30,8 @@ class Seed(NamedTuple):
     model: Pontryagin
     units: Units
     coupling: Coupling
-    settled: Settled
+    theta: float  # at which the gap closed
+    settled: Settled  # a softened extremal
 
     def scaled(self, problem: Problem) -> Scaled:
         origin = problem._equations.initial_output(problem._numbers)
@@ -40,40 +48,55 @@ class Solution(NamedTuple):
     seed: Seed | None
 
 
-def solve_row(problem: Problem, gap: float, seed: Seed | None, guess: Extremal | None = None) -> Solution:
-    near = None if seed is None else from_neighbour(problem, gap, seed, guess)
-    return near if near is not None and near.run.success else in_full(problem, gap)
-
-
-def in_full(problem: Problem, gap: float) -> Solution:
-    attempt = Attempt(problem, gap, None, None)
+def in_full(problem: Problem, gap: float, deadline: Deadline) -> Solution:
+    attempt = Attempt(problem, gap, None, deadline)
     list(attempt.steps())
-    return _solution(attempt)
-
-
-def from_neighbour(problem: Problem, gap: float, seed: Seed, guess: Extremal | None = None) -> Solution:
-    """`guess` is an extremal of this problem that is already converged, or nearly."""
-    attempt, scaled = Attempt(problem, gap, None, None), seed.scaled(problem)
-    stepper = attempt.begin(scaled, seed.model)
-
-    def extremals() -> Iterator[Found]:
-        tolerance = seed.settled.tolerance
-        here = None if guess is None else settle(stepper.shooter, guess, tolerance)
-        if here is None:
-            here, arrived = follow(stepper.shooter, seed.settled, seed.path(scaled), 1.0, tolerance, shortest=1e-3)
-            if not arrived:
-                return
-        # A parameter that was 0 for the neighbour may bring in a term that its control law lacks.
-        if seed.model.structure.covers(find_structure(scaled, here.extremal.times, parts(here.extremal.nodes).state)):
-            yield from stepper.close(here, seed.coupling, gap, polish=False)
-
-    list(attempt.record(extremals()))
-    return _solution(attempt)
-
-
-def _solution(attempt: Attempt) -> Solution:
-    run, best = attempt.result(), attempt.best
-    if not (run.success and best.last and attempt.stepper and RANGES[0] < best.range < RANGES[1]):
+    run, stepper, last = attempt.result(), attempt.stepper, attempt.best.last
+    if not (run.success and stepper and last):
         return Solution(run, None)
-    model = attempt.stepper.shooter.model
-    return Solution(run, Seed(model, attempt.scaled.units, best.last.coupling, best.last.settled))
+    with quiet_numerics():
+        soft = _softened(stepper.shooter, last.settled, last.coupling)
+    theta = last.settled.extremal.weights.smoothing.theta
+    return Solution(
+        run, soft and Seed(stepper.shooter.model, attempt.scaled.units, last.coupling, theta, soft)
+    )
+
+
+def from_neighbour(
+    problem: Problem, gap: float, deadline: Deadline, seed: Seed, guess: Extremal | None = None
+) -> Solution:
+    """`guess` is the seed's extremal for this problem, if that is already converged or nearly."""
+    attempt, scaled = Attempt(problem, gap, None, deadline), seed.scaled(problem)
+    stepper = attempt.begin(scaled, seed.model)
+    with quiet_numerics():
+        soft = _carry(stepper.shooter, seed, scaled, guess)
+        sharp = soft and _sharpened(stepper.shooter, soft, seed, gap)
+        if sharp is not None:
+            list(attempt.record(stepper.close(sharp, seed.coupling, gap, polish=False)))
+    run = attempt.result()
+    usable = run.success and RANGES[0] < attempt.best.range < RANGES[1]
+    return Solution(run, seed._replace(settled=soft) if soft and usable else None)
+
+
+def _carry(shooter: Shooter, seed: Seed, scaled: Scaled, guess: Extremal | None) -> Settled | None:
+    here = None if guess is None else settle(shooter, guess, PASSING_MESH)
+    if here is None:
+        here, arrived = follow(shooter, seed.settled, seed.path(scaled), 1.0, PASSING_MESH, shortest=2e-3)
+        if not arrived:
+            return None
+    # A parameter that was 0 for the neighbour may bring in a term that its control law lacks.
+    structure = find_structure(scaled, here.extremal.times, parts(here.extremal.nodes).state)
+    return here if seed.model.structure.covers(structure) else None
+
+
+def _softened(shooter: Shooter, sharp: Settled, coupling: Coupling) -> Settled | None:
+    theta = min(sharp.extremal.weights.smoothing.theta, SOFT_THETA)
+    soft, arrived = reweigh(shooter, sharp, coupling, theta, SOFT_BARRIER)
+    return level_anchor(shooter, soft) if arrived else None
+
+
+def _sharpened(shooter: Shooter, soft: Settled, seed: Seed, gap: float) -> Settled | None:
+    """Back to weights at which the gap should close. The barrier's cost goes as its weight squared."""
+    anchored = reanchor(shooter, soft, PASSING_MESH)
+    sharp = reweigh(shooter, anchored, seed.coupling, seed.theta, 0.3 * gap**0.5, stride=3.2)[0]
+    return tightened(shooter, sharp, min(LOOSEST_MESH, 3e-3 * gap))

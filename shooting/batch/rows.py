@@ -87,7 +87,9 @@ def _read_rows(problem: Problem, rows: Any) -> tuple[dict[str, np.ndarray], int]
         if column.shape != shape:
             if column.shape[1:] != shape or not column.ndim:
                 wanted = ("rows", *shape)
-                raise ProblemError(f"rows[{name!r}] has shape {column.shape}, not {wanted}; ravel a grid first")
+                raise ProblemError(
+                    f"rows[{name!r}] has shape {column.shape}, not {wanted}; ravel a grid first"
+                )
             counts[name] = len(column)
     if len(set(counts.values())) > 1:
         raise ProblemError(f"the columns of rows differ in length: {counts}; give each a value for every row")

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 
 from shooting.batch.frontier import Frontier
 from shooting.batch.neighbour import Solution
@@ -14,10 +14,12 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def on_threads(problems: Sequence[Problem], gap: float, workers: int | None = None) -> Iterator[tuple[int, Run]]:
+def on_threads(
+    problems: Sequence[Problem], gap: float, workers: int | None = None
+) -> Iterator[tuple[int, Run]]:
     frontier, workers = Frontier(problems, gap), workers or cores()
-    with ThreadPoolExecutor(workers) as pool:
-        yield from frontier.pilots(pool.map)
+    with frontier.threads(workers) as pool:
+        yield from frontier.pilots(pool)
         running: dict[Future[Solution], int] = {}
         while running or frontier.waiting.any():
             while len(running) < workers and frontier.waiting.any():

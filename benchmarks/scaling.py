@@ -1,0 +1,43 @@
+"""The time and memory of one Newton step, as the mesh grows tenfold: `python -m benchmarks.scaling`."""
+
+import timeit
+import tracemalloc
+
+import numpy as np
+
+from shooting.attempt import Attempt
+from shooting.banded import BandedLU
+from shooting.models import sir
+from shooting.quiet import quiet_numerics
+
+
+def newton_step(shooter, extremal):
+    matrix = BandedLU.of(shooter.jacobian(extremal), extremal.scales())
+    return matrix.solve(shooter.residual(extremal)[0])
+
+
+def cost(shooter, extremal, segments):
+    """The compiled code works in chunks of one size, so all that grows is in NumPy, where it is traced."""
+    places = np.linspace(0, len(extremal.times) - 1, segments + 1)
+    guess = extremal.on_mesh(np.interp(places, np.arange(len(extremal.times)), extremal.times))
+    seconds = min(timeit.repeat(lambda: newton_step(shooter, guess), number=1, repeat=15))
+    tracemalloc.start()
+    newton_step(shooter, guess)
+    memory = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    print(f"{segments} segments: {1000 * seconds:.1f} ms, {memory / 1e6:.1f} MB")
+    return np.array([seconds, memory])
+
+
+def main():
+    attempt = Attempt(sir(), 1e-4, None, None)
+    list(attempt.steps())
+    with quiet_numerics():
+        few, many = (
+            cost(attempt.stepper.shooter, attempt.best.last.settled.extremal, n) for n in (512, 5120)
+        )
+    print("ratios: time {:.1f}, memory {:.1f}".format(*many / few))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,103 @@
+"""Awkward problems: each is solved, or ends with a status that says why not."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import shooting
+from benchmarks.problems import component, sir_optimum, spend
+from shooting import Problem, attempt
+from shooting.models import sir
+from tests.fixtures.replay import assert_admissible_with_peak
+
+SIR = sir()
+
+
+def scalar(dynamics, x0, horizon, bounds, power=1, **more):
+    return Problem(
+        dynamics=lambda t, x, u, p: dynamics(t, x[0], u[0]), output=component(0, power), x0=[x0], horizon=horizon,
+        control_bounds=[bounds], **more,
+    )  # fmt: skip
+
+
+def cubic(t):
+    return (1 - t) * (2 - t) * (4 - t)
+
+
+KNOWN = {
+    "a budget of zero": (lambda: SIR.with_params(budget=0), sir_optimum(0.21, 0.07, 0), 0.3),
+    "an energy budget of zero": (lambda: scalar(lambda t, x, u: x / 2 - u, 1, 2, (-1, 2), budgets=[spend(0, 2)]), math.e, 1.7),
+    "a budget that never binds": (lambda: scalar(lambda t, x, u: cubic(t) * (1 + u / 2), 0, 5, (-1, 1), budgets=[spend(1e9)]), 2.25, 2.25),
+    "equal bounds": (lambda: scalar(lambda t, x, u: u * jnp.cos(t), 0, 5, (2, 2)), 2.0, 2.0),
+    "a Hamiltonian that is concave in u": (lambda: scalar(lambda t, x, u: cubic(t) * (1.5 - u**2), 0, 5, (-0.5, 1)), 2.25, 2.25),
+    "an output that can be held at its start": (lambda: scalar(lambda t, x, u: jnp.sin(t) + 0.5 - u, 0, 6, (0, 2)), 0.0, 1.0),
+    "trial controls that run away": (lambda: scalar(lambda t, x, u: 2 * x + u, 0.3, 6, (-1, 1), power=2), 0.09, 0.09),
+    "a jump in time": (lambda: scalar(lambda t, x, u: jnp.where(t < 0.7071, 3.0, -1.0) - u, 0, 2, (0, 1)), 2 * 0.7071, 1.4),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_an_awkward_problem_with_a_closed_form(name):
+    state, optimum, scale = KNOWN[name]
+    run = shooting.solve(problem := state())
+    assert run.success, run.message
+    assert run.lower <= optimum <= run.upper + 1e-8 * scale and run.upper - run.lower <= 1e-4 * scale
+    assert_admissible_with_peak(problem, run, scale)
+
+
+def test_an_infeasible_problem_names_its_constraint():
+    problem = scalar(lambda t, x, u: u, 0, 1, (0, 1), terminal_eq=lambda x, p: x - 3)
+    run = shooting.solve(problem)
+    assert (run.status, run.success, run.lower, run.upper) == ("infeasible", False, 0, np.inf)
+    assert "terminal_eq[0] by 2" in run.message
+    with pytest.raises(ValueError, match="no control was found"):
+        run.control(0.5)
+    with pytest.warns(RuntimeWarning, match="infeasible"):
+        assert list(shooting.continuation(problem)) == []
+
+
+def test_a_barely_infeasible_problem_is_no_success():
+    run = shooting.solve(scalar(lambda t, x, u: u, 0, 1, (0, 1), terminal_eq=lambda x, p: x - 1.00002))
+    assert (run.status, run.upper) == ("infeasible", np.inf)
+
+
+def test_dynamics_that_blow_up():
+    run = shooting.solve(scalar(lambda t, x, u: x**2 + u, 1, 3, (0, 1)))
+    assert (run.status, run.upper) == ("integration_failed", np.inf)
+    assert "NaN or infinity by t = 0.9" in run.message
+
+
+def test_a_control_that_must_chatter_is_no_false_success():
+    """Only u = ±1 keeps the clock slow, and only their mixture keeps x at 0: the infimum 0 is not attained."""
+    problem = Problem(
+        dynamics=lambda t, x, u, p: [u[0], 1 - u[0] ** 2 + x[0] ** 2], output=component(1), x0=[0, 0], horizon=1,
+        control_bounds=[(-1, 1)],
+    )  # fmt: skip
+    run = shooting.solve(problem, time_limit=15)
+    assert not run.success and run.lower <= 1e-9 < run.upper
+
+
+@pytest.mark.parametrize("status", ["interrupted", "time_limit"])
+def test_a_run_that_is_cut_short_keeps_its_best_bracket_and_control(monkeypatch, status):
+    make_step = attempt.Attempt._step
+
+    def then_stop(self, found):
+        if len(self.made) == 3 and status == "interrupted":
+            raise KeyboardInterrupt
+        if len(self.made) == 2 and status == "time_limit":
+            self.deadline.call_off()
+        return make_step(self, found)
+
+    monkeypatch.setattr(attempt.Attempt, "_step", then_stop)
+    run = shooting.solve(SIR)
+    assert (run.status, run.success, len(run.steps)) == (status, False, 3)
+    assert 0.09 < run.lower < sir_optimum(0.21, 0.07, 28) < run.upper < 0.103
+    assert_admissible_with_peak(SIR, run, 0.1)
+
+
+def test_a_time_limit_that_ends_the_warm_start_says_whose_control_it_is():
+    run = shooting.solve(SIR, time_limit=1e-6)
+    assert run.status == "time_limit" and run.steps == () and run.lower == 1e-6
+    assert run.upper == np.inf or "direct" in run.message

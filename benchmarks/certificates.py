@@ -9,7 +9,6 @@ of linear programmes on those that a subsolution needs; PIQP is used if it is in
 
 import argparse
 import importlib.util
-import math
 import time
 
 import numpy as np
@@ -95,7 +94,7 @@ def solvers(cap):
     plan = Planner(sampler, [0, 1], run, np.array([False]), Deadline(cap)).for_the_peak()
     others, gate = Campaign(Model(problem), probe(sampler), plan, floor=0.0).refuters
     for _ in range(9):
-        gate.attempt(Deadline(math.inf))
+        gate.attempt(Deadline(3600))
     methods = {"banded": with_banded, "Clarabel": with_clarabel, "HiGHS": with_highs}
     methods |= {"PIQP": with_piqp} if importlib.util.find_spec("piqp") else {}
     print("| Programme | Rows | Unknowns | Solver | Seconds | Overspend | Worst row |\n" + "|---" * 7 + "|")

@@ -369,7 +369,9 @@ def test_only_the_initial_value_comes_with_its_reason():
     assert blind.lower == -math.inf and "'atan'" in blind.message
 
 
-def test_a_model_that_blows_up_gets_an_answer():
+def test_models_that_blow_up_or_are_stiff_get_an_answer():
+    stiff = scalar(lambda t, x, u, p: 1e7 * (2 - u - x))
+    assert "too stiff" in assert_proves(stiff, 0.0, 0, "initial_value").message
     problem = scalar(lambda t, x, u, p: (1 + u) * x * x, x0=[1.0], horizon=5.0)
     assert "no trajectory" in assert_proves(problem, 1.0, 0, "initial_value").message
 

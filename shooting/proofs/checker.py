@@ -44,10 +44,11 @@ def _check(model: Model, certificate: Certificate) -> None:
     lower, method, data = certificate.lower, certificate.method, certificate.data
     require(isinstance(lower, Real) and isinstance(method, str) and isinstance(data, Mapping), "malformed")
     require(lower == -np.inf or (abs(lower) <= 1e308 and float(lower) == lower), "the bound is not a float")
+    lower = float(lower)
     if method == "initial_value":
         require(lower == -np.inf or lower <= initial_value(model), "the output starts below the bound")
     elif method == "duality":
         require(lower <= duality_bound(model, data)[0], "duality gives a lower bound than that")
     else:
         require(method == "subsolution", "the method is unknown")
-        check_subsolution(model, data, float(lower))
+        check_subsolution(model, data, lower)

@@ -22,7 +22,7 @@ from shooting.proofs.trusted.subsolution import MAX_STATES
 from shooting.run import Run
 
 SOLVE_SHARE = 0.35  # of the time limit, when `certify` has to solve the problem itself
-SHORTEST_SOLVE = 3.0  # seconds; in less, a solve would only compile
+COMPILING = 10.0  # about the seconds that a solve takes before it first looks at the clock
 CLOSE = 1e-3  # of the output's rise: a bound this near the run's peak needs no second method
 
 
@@ -64,7 +64,7 @@ class _Search:
             self._prove()
         except Refusal as refusal:
             self.reasons.append(str(refusal))
-        self._solve()
+        self._solve(spare=1.0)
         note = " The run given is not of this problem, so it was not used." * foreign
         for proof in sorted(self.proofs, key=lambda proof: -proof.lower):
             message = f"No admissible control has a peak below {proof.lower!r}, by {proof.summary}."
@@ -103,7 +103,7 @@ class _Search:
                 f"states where a subsolution can take {MAX_STATES}"
             )
             return
-        self._solve()
+        self._solve(spare=0.4)
         if not self._settled(CLOSE):
             self._try(find_subsolution, model, followed, sampler, structure, self.run, self._best(), deadline)
 
@@ -131,9 +131,10 @@ class _Search:
             self.reasons.append("a control attains it, so it is the optimum")
         return settled
 
-    def _solve(self) -> None:
+    def _solve(self, spare: float) -> None:
+        """`spare` is the share of the time left that compiling may take."""
         seconds = min(SOLVE_SHARE * self.time_limit, self.deadline.left / 2)
-        if not self.solved and seconds >= SHORTEST_SOLVE:
+        if not self.solved and spare * self.deadline.left >= COMPILING:
             run = shooting.solve(self.problem, gap=1e-3, time_limit=seconds, progress=False)
             if run.status == "interrupted":
                 raise KeyboardInterrupt

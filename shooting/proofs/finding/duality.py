@@ -12,6 +12,7 @@ from shooting.proofs.trusted.data import MAX_ENTRIES
 from shooting.proofs.trusted.duality import DEGREE, MAX_SLABS, duality_bound, reach
 from shooting.proofs.trusted.interval import Refusal
 from shooting.proofs.trusted.model import Model
+from shooting.proofs.trusted.polynomial import Polynomial
 
 TOLERANCE = 1e-5  # of the output's range
 ROUNDS = 24
@@ -27,7 +28,12 @@ def find_duality(
     least_scale = 1e-6 * setting.scale
     rough = int(structure.rough.sum())
     pieces = np.where(structure.rough, int(64.001 ** (1 / max(rough, 1))), 1)
-    best, waited, reason, checking, finished = None, 0, OUT_OF_TIME, 0.0, True
+    # A check cannot be cut short. It costs about one enclosure of f for each of the costate's powers.
+    before, ones = deadline.left, np.ones(len(setting.times))
+    x = [Polynomial.spanning(1 + i, -ones, ones) for i in range(model.states)]
+    model.dynamics(0.0, x, list(model.numbers.low))
+    checking = DEGREE * (before - deadline.left)
+    best, waited, reason, finished = None, 0, OUT_OF_TIME, True
     peak, tight = np.inf, False
     for stage in range(ROUNDS):
         # The result is checked twice: here, and again by `certify`.
@@ -37,10 +43,10 @@ def find_duality(
             reason = "the linear programme could not be solved" if finished else reason
             break
         before = deadline.left
-        data = _certificate_data(model, sampler, setting, solution) | {"pieces": pieces}
         try:
+            data = _certificate_data(model, sampler, setting, solution) | {"pieces": pieces}
             lower, terms = duality_bound(model, data)
-        except Refusal as refusal:
+        except (Refusal, np.linalg.LinAlgError) as refusal:
             reason = f"duality failed, since {refusal}"
             break
         checking, waited = before - deadline.left, waited + 1
@@ -67,7 +73,9 @@ def _first_setting(sampler: Sampler, structure: Structure, most_slabs: int) -> S
     numbers = sampler.numbers
     n, middle = len(numbers.x0), (numbers.low + numbers.high) / 2
     A = sampler.slopes(np.linspace(0, numbers.horizon, 9), numbers.x0, middle)[:, :n]
-    slabs = int(np.clip(numbers.horizon * np.abs(np.linalg.eigvals(A)).max(), 64, most_slabs // 2))
+    if (needed := numbers.horizon * np.abs(np.linalg.eigvals(A)).max()) > 2 * most_slabs:
+        raise NoProof(f"the dynamics are too stiff for duality on {most_slabs} time slabs")
+    slabs = int(np.clip(needed, 64, most_slabs // 2))
     # A thin last slab can hold the mass of a peak at the very end.
     times = numbers.horizon * np.r_[np.arange(slabs) / slabs, 1 - 1e-7, 1]
     t, controls = RULE.times(times), np.array([numbers.low, numbers.high, middle])
@@ -78,6 +86,8 @@ def _first_setting(sampler: Sampler, structure: Structure, most_slabs: int) -> S
         states.append(step @ np.vstack([states[-1], np.eye(3)]))
     paths = np.transpose(states, (2, 0, 1))
     scale = np.abs(paths).max(axis=(0, 1))
+    if not np.all(scale < 1e100):
+        raise NoProof("the states grow too large for duality, or the model is not finite")
     control = np.tile(middle, (slabs + 1, 1))
     tangents = np.broadcast_to(numbers.x0, paths[:1].shape)
     tangents = tangents if structure.linear_costs else np.concatenate([paths, tangents])

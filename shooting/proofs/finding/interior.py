@@ -1,6 +1,6 @@
 """An interior-point method for linear programmes whose rows come in small dense blocks on a grid.
 
-Such a programme has a hundred rows for each unknown, and its normal equations are banded. General
+Such a programme has dozens of rows for each unknown, and its normal equations are banded. General
 sparse solvers cannot use either fact; `benchmarks/certificates.py --solvers` measures what that costs.
 Every iterate here is feasible, so a solve that is cut short still gives a proof of something.
 """

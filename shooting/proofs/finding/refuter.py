@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from shooting.proofs.finding.drift import Task
 from shooting.proofs.finding.interior import maximise
 from shooting.proofs.finding.levels import Ladder
 from shooting.proofs.finding.meshing import first_mesh, lined_up, refined, thresholds
-from shooting.proofs.finding.outcome import Deadline
+from shooting.proofs.finding.outcome import Deadline, NoProof
 from shooting.proofs.finding.planning import Plan
-from shooting.proofs.finding.rows import Rows, Task, TooLarge
+from shooting.proofs.finding.rows import Rows
 from shooting.proofs.trusted.model import Model
 from shooting.proofs.trusted.subsolution import Mesh, Part, overspend
 
@@ -24,7 +25,7 @@ class Refuter:
         self.part: Part | None = None
         self.took = 0.0  # seconds, for the last attempt
         self.checking = 0.0  # seconds that the checker took over `part`
-        self.stuck = False  # even the first mesh is too large
+        self.stuck = ""  # why no further programme can be set up
         self._marks = [np.zeros(0)] * len(self.mesh)
         self._coarser: Mesh | None = None
         self._full = False
@@ -40,8 +41,8 @@ class Refuter:
         start, ladder, level = deadline.left, self.ladder, self.ladder.level
         try:
             rows = self.rows()
-        except TooLarge:
-            self.stuck, self._full = self._coarser is None, True
+        except NoProof as reason:
+            self.stuck, self._full = "" if self._coarser else str(reason), True
             self.mesh, self._coarser = self._coarser or self.mesh, None
             return
 

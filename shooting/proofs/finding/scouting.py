@@ -69,6 +69,7 @@ def _spread(sampler: Sampler, base: np.ndarray | None, random: np.random.Generat
     for _ in range(4):
         spell = _spell(random.uniform(-0.2, 1.6, (SCOUTS, 1)).clip(0) ** 2, random)
         controls = np.where(spell, _extremes(sampler, random), controls)
+    controls[1], controls[3] = sampler.numbers.low, sampler.numbers.high
     return controls
 
 

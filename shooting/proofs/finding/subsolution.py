@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from shooting.proofs.finding.drift import Task
 from shooting.proofs.finding.outcome import OUT_OF_TIME, Deadline, NoProof, Proof
 from shooting.proofs.finding.planning import Plan, Planner
 from shooting.proofs.finding.refuter import Refuter
-from shooting.proofs.finding.rows import Task
 from shooting.proofs.finding.sampling import Sampler, Structure
 from shooting.proofs.trusted.model import Model
 from shooting.proofs.trusted.refunds import refunds
@@ -88,7 +88,7 @@ class Campaign:
 
     @property
     def finished(self) -> bool:
-        return self.weakest.stuck or self.weakest.ladder.done
+        return bool(self.weakest.stuck) or self.weakest.ladder.done
 
     @property
     def reached(self) -> bool:
@@ -107,9 +107,8 @@ class Campaign:
         data = {"states": np.array(followed), "owners": np.zeros(2 * len(followed) + 1, dtype=int)}
         for k, refuter in enumerate(self.refuters):
             if refuter.part is None:
-                if self.weakest.stuck:
-                    raise NoProof("a subsolution would need a linear programme too large for memory")
-                raise NoProof("no subsolution was found" + f", and {OUT_OF_TIME}" * (not finished))
+                plain = "no subsolution was found" + f", and {OUT_OF_TIME}" * (not finished)
+                raise NoProof(self.weakest.stuck or plain)
             fields = refuter.part._asdict()
             fields |= {f"mesh{axis}": breaks for axis, breaks in enumerate(fields.pop("mesh"))}
             data |= {f"part{k}_{name}": np.array(value) for name, value in fields.items()}

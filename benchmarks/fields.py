@@ -22,9 +22,13 @@ def _reservoir():
         return 3600 * (inflow - outflow(t, x, u, p)) / (2e6 + 1e5 * (x[0] - 100))
 
     return Problem(
-        dynamics=lake, output=component(0), x0=[110], horizon=120, control_bounds=[(0, 1)],
+        dynamics=lake,
+        output=component(0),
+        x0=[110],
+        horizon=120,
+        control_bounds=[(0, 1)],
         budgets=[Budget(outflow, 18_000)],
-    )  # fmt: skip
+    )
 
 
 def _drug_dosing():
@@ -36,9 +40,13 @@ def _drug_dosing():
         return [u[0] - 1.5 * gut, 1.5 * gut - 0.4 * plasma, growth - 0.6 * tumour * plasma / (2 + plasma)]
 
     return Problem(
-        dynamics=body, output=component(1), x0=[0, 0, 3], horizon=14, control_bounds=[(0, 3)],
+        dynamics=body,
+        output=component(1),
+        x0=[0, 0, 3],
+        horizon=14,
+        control_bounds=[(0, 3)],
         terminal_ineq=lambda x, p: x[2] - 1.5,
-    )  # fmt: skip
+    )
 
 
 def _climate():
@@ -52,9 +60,13 @@ def _climate():
 
     cost = Budget(lambda t, x, u, p: (u[0] ** 2 + 0.6 * u[1] ** 2) * jnp.exp(-0.01 * t), 12)
     return Problem(
-        dynamics=earth, output=component(1), x0=[420, 1.2], horizon=200, control_bounds=[(0, 1), (0, 1)],
+        dynamics=earth,
+        output=component(1),
+        x0=[420, 1.2],
+        horizon=200,
+        control_bounds=[(0, 1), (0, 1)],
         budgets=[cost],
-    )  # fmt: skip
+    )
 
 
 def _pest_outbreak():
@@ -66,9 +78,13 @@ def _pest_outbreak():
         return [pests * (1 - predators - 0.8 * killed), predators * (0.5 * pests - 0.5 - 0.1 * u[0])]
 
     return Problem(
-        dynamics=field, output=component(0), x0=[0.5, 0.3], horizon=15, control_bounds=[(0, 2)],
+        dynamics=field,
+        output=component(0),
+        x0=[0.5, 0.3],
+        horizon=15,
+        control_bounds=[(0, 2)],
         budgets=[spend(2)],
-    )  # fmt: skip
+    )
 
 
 def _crane():
@@ -79,9 +95,13 @@ def _crane():
         return [speed, u[0], spin, -(9.81 * jnp.sin(angle) + u[0] * jnp.cos(angle)) / 6]
 
     return Problem(
-        dynamics=crane, output=component(2, power=2), x0=[0, 0, 0, 0], horizon=9, control_bounds=[(-1.5, 1.5)],
+        dynamics=crane,
+        output=component(2, power=2),
+        x0=[0, 0, 0, 0],
+        horizon=9,
+        control_bounds=[(-1.5, 1.5)],
         terminal_eq=lambda x, p: x - jnp.array([10, 0, 0, 0]),
-    )  # fmt: skip
+    )
 
 
 CASES = {

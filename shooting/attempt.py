@@ -145,8 +145,8 @@ class Attempt:
         if best.last is None and epsilons is None:
             return Failure(
                 "warm_start_failed",
-                "Shooting did not converge from the direct solution. Check that the model is smooth (no abs, "
-                "where, min or max on a state), or try another start=.",
+                "Shooting did not converge from the direct solution. If the model has a kink in a state, "
+                "smooth it (x**2 for abs(x), logsumexp for max); or try another start=.",
             )
         if epsilons is not None and len(self.made) < len(epsilons):
             reason = f"No extremal was found at ε = {epsilons[len(self.made)]:g}. Try the default schedule."
@@ -161,7 +161,7 @@ class Attempt:
                 "unstable for a control that is a function of time: add a feedback to the model."
             )
         else:
-            reason = f"The continuation stalled at a gap of {best.gap:.1e}. Ask for a wider gap, or try another start=."
+            reason = f"The continuation stalled at a gap of {best.gap:.1e}. Widen gap, or try another start=."
         return Failure("gap_not_reached", reason)
 
     def _infeasible(self) -> Failure:
@@ -174,8 +174,8 @@ class Attempt:
         return Failure(
             "infeasible",
             f"The problem appears infeasible: the best control found misses {names[worst]} by "
-            f"{rollout.misses[worst] * self.scaled.units.constraints[worst]:.3g}. Relax it, widen control_bounds, "
-            "or give start= a control that meets it.",
+            f"{rollout.misses[worst] * self.scaled.units.constraints[worst]:.3g}. Relax it, widen "
+            "control_bounds, or give start= a control that meets it.",
         )
 
     def _step(self, found: Found) -> Step:

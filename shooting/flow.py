@@ -76,7 +76,7 @@ def look(model: Pontryagin, weights: Weights, data: Array, segment: Segments) ->
     # p_ξ·∂ξ'/∂g is minus the share of the peak that is already behind, which a push can no longer raise.
     _, xi, p, log_p_xi = parts(segment.node)
     behind = -jnp.exp(log_p_xi) * jax.grad(xi_rate)(choice.r / weights.lambda1, xi, weights.smoothing)
-    return Local(rate, *choice, y, p - behind * y_by_state)
+    return Local(rate, choice.logit, choice.r, y, p - behind * y_by_state)
 
 
 def _rate_and_choice(

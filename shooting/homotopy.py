@@ -61,7 +61,7 @@ def settle(shooter: Shooter, guess: Extremal, tolerance: float, max_jacobians: i
             continue
         if retries == 0 or not solved.residual < HOPELESS:
             return None
-        # Newton's method stops short when a layer has to move into long segments, so refine where it is heading.
+        # Newton stops short when a layer must move into long segments, so refine where it is heading.
         guess = mesh.refined_guess(shooter, solved.heading, LOOSEST_MESH, rounds=4)
         if len(guess.times) == len(solved.heading.times):
             guess = solved.extremal

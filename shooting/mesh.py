@@ -100,7 +100,7 @@ def _cuts(too_long: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
 def removable(
     extremal: Extremal, too_long: Float[np.ndarray, " n"], control: np.ndarray
 ) -> Bool[np.ndarray, " n+1"]:
-    """Nodes between two quiet segments, where the anchor has no corner that matters. No two are neighbours."""
+    """Nodes between two quiet segments, where the anchor is nearly straight. No two are neighbours."""
     lengths, anchors = np.diff(extremal.times), extremal.anchors
     joined = lengths[:-1] + lengths[1:]
     density = too_long / lengths

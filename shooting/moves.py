@@ -31,7 +31,7 @@ def reweigh(
     tolerance: float = PASSING_MESH,
     stride: float = 1.5,
 ) -> tuple[Settled, bool]:
-    """Go straight to another θ, μ or both. Returns the furthest extremal, and whether it is the one asked for."""
+    """Go straight to another θ, μ or both. Returns the furthest extremal, and whether it arrived."""
     weights = here.extremal.weights
     sharpen = 0.0 if theta is None else np.log(theta / weights.smoothing.theta)
     release = 0.0 if barrier is None else np.log(weights.barrier / barrier)

@@ -42,10 +42,13 @@ class DampedNewton(optx.AbstractRootFinder):
     It has converged when a full step leaves no scaled correction above `atol`.
     """
 
+    rtol: float
     atol: float
+    norm: Callable[[Vector], Any]
     max_jacobians: int
-    rtol: float = 0.0
-    norm: Callable[[Vector], Any] = root_mean_square
+
+    def __init__(self, atol: float, max_jacobians: int) -> None:
+        self.rtol, self.atol, self.norm, self.max_jacobians = 0.0, atol, root_mean_square, max_jacobians
 
     def init(  # type: ignore[override]
         self, fn: Callable, y: Vector, args: Any, options: dict[str, Any], *_: Any

@@ -101,7 +101,7 @@ def _mesh_velocity(
     weight = (expit(now) * expit(-now)) ** 2
     by_path = np.nan_to_num((_switches(ahead, shooter.look(ahead)) - now) / NUDGE, posinf=0, neginf=0)
     by_time = np.nan_to_num((_switches(later, shooter.look(later)) - now) / moment, posinf=0, neginf=0)
-    # Least squares: Σ weight·(by_path + by_time·velocity)² + STIFFNESS·∫ (d velocity/dt)² dt, with the ends fixed.
+    # Minimise Σ weight·(by_path + by_time·velocity)² + STIFFNESS·∫ (d velocity/dt)² dt, ends fixed.
     spring = STIFFNESS / lengths
     band = np.stack([-spring[:-1], spring[:-1] + spring[1:] + np.sum(weight * by_time**2, axis=1)[1:-1]])
     return np.pad(solveh_banded(band, -np.sum(weight * by_path * by_time, axis=1)[1:-1]), 1)

@@ -50,7 +50,7 @@ class Schedule:
 
 
 class Coupling(NamedTuple):
-    """In scaled units: λ2 is `sharpness` times the lemma's, and λ1 = `factor`·θ^`power`, at least 1 if it varies."""
+    """In scaled units, λ2 = `sharpness` × the lemma's and λ1 = `factor`·θ^`power` (≥ 1 if it varies)."""
 
     sharpness: float
     factor: float

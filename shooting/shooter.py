@@ -21,6 +21,7 @@ from warmstart.chunks import compiled, map_chunks
 from warmstart.rollout import terminal_constraints
 
 CHUNK = 128
+REMEMBERED = 5
 NEWTON_TOLERANCE = 3e-5
 
 
@@ -86,6 +87,7 @@ class Shooter:
 
     def __init__(self, model: Pontryagin, deadline: Deadline | None = None) -> None:
         self.model, self.deadline, self.jacobians = model, deadline or Deadline(), 0
+        self._recent: dict[Any, Any] = {}
 
     def cross(self, extremal: Extremal, segments: Segments) -> Crossing:
         return self._map(_cross, extremal, segments)
@@ -139,5 +141,11 @@ class Shooter:
         ]
 
     def _map(self, kernel: Any, extremal: Extremal, segments: Segments) -> Any:
-        bound = partial(kernel, self.model, np.array(extremal.weights), extremal.data)
-        return map_chunks(bound, list(map(np.asarray, segments)), CHUNK)
+        """The mesh's tests, the predictor and Newton often ask in turn about the same points."""
+        arguments = [np.array(extremal.weights), extremal.data, *map(np.asarray, segments)]
+        key = kernel, b"".join(argument.tobytes() for argument in arguments)
+        if key not in self._recent:
+            if len(self._recent) >= REMEMBERED:
+                del self._recent[next(iter(self._recent))]
+            self._recent[key] = map_chunks(partial(kernel, self.model, *arguments[:2]), arguments[2:], CHUNK)
+        return self._recent[key]

@@ -62,8 +62,8 @@ def sample(
     return field.reshape(k, j, -1), g.reshape(k, j)
 
 
-def _sample_chunk(system: System, data: Array, *rows: Array) -> tuple[Array, Array]:
-    return jax.vmap(lambda *at: (system.field(*at, data), system.output_rate(*at, data)))(*rows)
+def _sample_chunk(system: System, data: Array, t: Array, x: Array, s: Array) -> tuple[Array, Array]:
+    return jax.vmap(lambda t, x, s: (system.field(t, x, s, data), system.output_rate(t, x, s, data)))(t, x, s)
 
 
 _sample = compiled(_sample_chunk, 0)

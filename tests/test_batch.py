@@ -23,7 +23,7 @@ OPTIMA = np.array([sir_optimum(beta, 0.07, budget) for beta, budget in zip(*ROWS
 
 
 def assert_all_hold(lower, upper):
-    assert np.all((lower <= OPTIMA) & (OPTIMA <= upper))
+    assert np.all((lower <= OPTIMA) & (upper >= OPTIMA))
     assert np.all(upper - lower <= 1e-4 * OPTIMA) and np.all(upper <= OPTIMA * (1 + 1e-5))
 
 
@@ -35,7 +35,9 @@ def test_each_row_has_its_own_bracket_control_and_sensitivities():
     assert len(from_neighbours) >= 10
     run = from_neighbours[-1]
     assert_admissible_with_peak(SIR.with_params(**run.params), run, 0.1)
-    assert run.sensitivities["budget"] == pytest.approx(-0.07 * run.upper / (1 + 0.07 * run.params["budget"]), rel=1e-3)
+    assert run.sensitivities["budget"] == pytest.approx(
+        -0.07 * run.upper / (1 + 0.07 * run.params["budget"]), rel=1e-3
+    )
 
 
 def test_a_failed_or_invalid_row_spoils_no_other():
@@ -49,13 +51,21 @@ def test_a_failed_or_invalid_row_spoils_no_other():
 def test_no_row_is_left_in_a_neighbours_basin():
     """The peak is at the end, in one of two wells; which is the deeper changes with the tilt."""
     problem = shooting.Problem(
-        dynamics=lambda t, x, u, p: u, output=lambda t, x, p: t * ((x[0] ** 2 - 1) ** 2 + p["tilt"] * x[0]) + 9 * t,
-        x0=[0], horizon=1, control_bounds=[(-2, 2)], params={"tilt": 0.0},
-    )  # fmt: skip
+        dynamics=lambda t, x, u, p: u,
+        output=lambda t, x, p: t * ((x[0] ** 2 - 1) ** 2 + p["tilt"] * x[0]) + 9 * t,
+        x0=[0],
+        horizon=1,
+        control_bounds=[(-2, 2)],
+        params={"tilt": 0.0},
+    )
     tilts, x = np.array([-0.4, -0.3, -0.1, 0.05, 0.1, 0.2, 0.4]), np.linspace(-2, 2, 400_001)
     optima = np.array([9 + np.min((x**2 - 1) ** 2 + tilt * x) for tilt in tilts])
     batch = shooting.solve_batch(problem, {"tilt": tilts})
-    assert batch.success.all() and np.all(batch.lower <= optima) and batch.upper == pytest.approx(optima, abs=1e-3)
+    assert (
+        batch.success.all()
+        and np.all(batch.lower <= optima)
+        and batch.upper == pytest.approx(optima, abs=1e-3)
+    )
 
 
 @pytest.mark.parametrize(
@@ -81,10 +91,11 @@ def test_an_empty_batch():
 
 def in_new_process(script, tmp_path, **environment):
     rows = {name: column.tolist() for name, column in ROWS.items()}
-    head = f"import numpy as np, shooting\nfrom shooting.deadline import Deadline
-from shooting.models import sir\nROWS = {rows}\n"
+    head = f"import numpy as np, shooting\nfrom shooting.models import sir\nROWS = {rows}\n"
     tail = "assert batch.success.all()\nnp.save('bounds.npy', [batch.lower, batch.upper])\n"
-    subprocess.run([sys.executable, "-c", head + script + tail], cwd=tmp_path, env=os.environ | environment, check=True)
+    subprocess.run(
+        [sys.executable, "-c", head + script + tail], cwd=tmp_path, env=os.environ | environment, check=True
+    )
     return np.load(tmp_path / "bounds.npy")
 
 
@@ -128,6 +139,11 @@ def test_the_vmap_kernel_lowers_for_cuda_with_no_host_callback():
 
     seed = in_full(SIR, 1e-2, Deadline()).seed
     chunk = device.Chunk([seed], waiting=8)
-    found = calls(device.newton_on_devices.trace(seed.model, chunk.devices, chunk.stack([seed.settled.extremal])))
+    found = calls(
+        device.newton_on_devices.trace(seed.model, chunk.devices, chunk.stack([seed.settled.extremal]))
+    )
     assert any("geqrf" in name for name in found) and not any("callback" in name for name in found)
-    assert any("callback" in name for name in calls(jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).trace(jnp.ones(1))))
+    assert any(
+        "callback" in name
+        for name in calls(jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).trace(jnp.ones(1)))
+    )

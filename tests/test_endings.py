@@ -17,9 +17,13 @@ SIR = sir()
 
 def scalar(dynamics, x0, horizon, bounds, power=1, **more):
     return Problem(
-        dynamics=lambda t, x, u, p: dynamics(t, x[0], u[0]), output=component(0, power), x0=[x0], horizon=horizon,
-        control_bounds=[bounds], **more,
-    )  # fmt: skip
+        dynamics=lambda t, x, u, p: dynamics(t, x[0], u[0]),
+        output=component(0, power),
+        x0=[x0],
+        horizon=horizon,
+        control_bounds=[bounds],
+        **more,
+    )
 
 
 def cubic(t):
@@ -28,14 +32,38 @@ def cubic(t):
 
 KNOWN = {
     "a budget of zero": (lambda: SIR.with_params(budget=0), sir_optimum(0.21, 0.07, 0), 0.3),
-    "an energy budget of zero": (lambda: scalar(lambda t, x, u: x / 2 - u, 1, 2, (-1, 2), budgets=[spend(0, 2)]), math.e, 1.7),
-    "a budget that never binds": (lambda: scalar(lambda t, x, u: cubic(t) * (1 + u / 2), 0, 5, (-1, 1), budgets=[spend(1e9)]), 2.25, 2.25),
+    "an energy budget of zero": (
+        lambda: scalar(lambda t, x, u: x / 2 - u, 1, 2, (-1, 2), budgets=[spend(0, 2)]),
+        math.e,
+        1.7,
+    ),
+    "a budget that never binds": (
+        lambda: scalar(lambda t, x, u: cubic(t) * (1 + u / 2), 0, 5, (-1, 1), budgets=[spend(1e9)]),
+        2.25,
+        2.25,
+    ),
     "equal bounds": (lambda: scalar(lambda t, x, u: u * jnp.cos(t), 0, 5, (2, 2)), 2.0, 2.0),
-    "a Hamiltonian that is concave in u": (lambda: scalar(lambda t, x, u: cubic(t) * (1.5 - u**2), 0, 5, (-0.5, 1)), 2.25, 2.25),
-    "an output that can be held at its start": (lambda: scalar(lambda t, x, u: jnp.sin(t) + 0.5 - u, 0, 6, (0, 2)), 0.0, 1.0),
-    "trial controls that run away": (lambda: scalar(lambda t, x, u: 2 * x + u, 0.3, 6, (-1, 1), power=2), 0.09, 0.09),
-    "a jump in time": (lambda: scalar(lambda t, x, u: jnp.where(t < 0.7071, 3.0, -1.0) - u, 0, 2, (0, 1)), 2 * 0.7071, 1.4),
-}  # fmt: skip
+    "a Hamiltonian that is concave in u": (
+        lambda: scalar(lambda t, x, u: cubic(t) * (1.5 - u**2), 0, 5, (-0.5, 1)),
+        2.25,
+        2.25,
+    ),
+    "an output that can be held at its start": (
+        lambda: scalar(lambda t, x, u: jnp.sin(t) + 0.5 - u, 0, 6, (0, 2)),
+        0.0,
+        1.0,
+    ),
+    "trial controls that run away": (
+        lambda: scalar(lambda t, x, u: 2 * x + u, 0.3, 6, (-1, 1), power=2),
+        0.09,
+        0.09,
+    ),
+    "a jump in time": (
+        lambda: scalar(lambda t, x, u: jnp.where(t < 0.7071, 3.0, -1.0) - u, 0, 2, (0, 1)),
+        2 * 0.7071,
+        1.4,
+    ),
+}
 
 
 @pytest.mark.parametrize("name", KNOWN)
@@ -70,11 +98,14 @@ def test_dynamics_that_blow_up():
 
 
 def test_a_control_that_must_chatter_is_no_false_success():
-    """Only u = ±1 keeps the clock slow, and only their mixture keeps x at 0: the infimum 0 is not attained."""
+    """Only u = ±1 stops the clock, and only their mixture keeps x at 0: the infimum 0 is not attained."""
     problem = Problem(
-        dynamics=lambda t, x, u, p: [u[0], 1 - u[0] ** 2 + x[0] ** 2], output=component(1), x0=[0, 0], horizon=1,
+        dynamics=lambda t, x, u, p: [u[0], 1 - u[0] ** 2 + x[0] ** 2],
+        output=component(1),
+        x0=[0, 0],
+        horizon=1,
         control_bounds=[(-1, 1)],
-    )  # fmt: skip
+    )
     run = shooting.solve(problem, time_limit=15)
     assert not run.success and run.lower <= 1e-9 < run.upper
 

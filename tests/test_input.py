@@ -95,9 +95,14 @@ def test_a_malformed_request(call, message):
 
 def test_integers_tuples_arrays_and_lists_state_the_same_problem():
     casual = Problem(
-        dynamics=lambda t, x, u, p: [x[1], p["gain"] * u], output=lambda t, x, p: x[:1], x0=(0, 1), horizon=np.int32(3),
-        control_bounds=np.array([-1, 1]), params={"gain": 1}, budgets=Budget(lambda t, x, u, p: 0, 1),
-    )  # fmt: skip
+        dynamics=lambda t, x, u, p: [x[1], p["gain"] * u],
+        output=lambda t, x, p: x[:1],
+        x0=(0, 1),
+        horizon=np.int32(3),
+        control_bounds=np.array([-1, 1]),
+        params={"gain": 1},
+        budgets=Budget(lambda t, x, u, p: 0, 1),
+    )
     run = shooting.solve(casual)
     assert run.success and run.lower <= 0.5 <= run.upper
 

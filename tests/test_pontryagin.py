@@ -54,7 +54,7 @@ LAWS = {
         Structure(True, True, False),
     ),
     "coupled": (
-        lambda s: ((s[0] + s[1]) ** 2 + s[1] ** 4, (1 - s[0]) * (1 - s[1]) - 0.5),
+        lambda s: ((s[0] + s[1]) ** 2 + s[1] ** 4 + 0.6 * s[1], (1 - s[0]) * (1 - s[1]) - 0.5),
         2,
         Structure(True, True, True),
     ),

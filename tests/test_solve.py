@@ -73,10 +73,13 @@ def test_sensitivities_and_costates_match_the_closed_form(run):
 def test_sensitivities_reach_through_the_start_the_horizon_and_the_bounds():
     """x' = rate·Σ weights − u only rises, so the peak is start + horizon·(rate·Σ weights − brake)."""
     problem = shooting.Problem(
-        dynamics=lambda t, x, u, p: p["rate"] * p["weights"].sum() - u, output=lambda t, x, p: x[0],
-        x0=lambda p: [np.sqrt(p["start"])], horizon=lambda p: p["horizon"], control_bounds=lambda p: [(0, p["brake"])],
+        dynamics=lambda t, x, u, p: p["rate"] * p["weights"].sum() - u,
+        output=lambda t, x, p: x[0],
+        x0=lambda p: [np.sqrt(p["start"])],
+        horizon=lambda p: p["horizon"],
+        control_bounds=lambda p: [(0, p["brake"])],
         params={"rate": 2, "weights": [1, 0.5], "start": 4, "horizon": 5, "brake": 1},
-    )  # fmt: skip
+    )
     found = shooting.solve(problem).sensitivities
     assert found.pop("weights") == pytest.approx([10, 10], rel=1e-3)
     assert found == pytest.approx({"rate": 7.5, "start": 0.25, "horizon": 2, "brake": -5}, rel=1e-3)

@@ -27,6 +27,8 @@ def chunks(arrays: Sequence[np.ndarray], size: int) -> Iterator[list[np.ndarray]
 
 def joined(parts: Sequence[Any], count: int) -> Any:
     """Put the results for `chunks` together again, as NumPy arrays."""
+    if len(parts) == 1:
+        return jax.tree.map(lambda piece: np.asarray(piece)[:count], parts[0])
     return jax.tree.map(lambda *pieces: np.concatenate([np.asarray(p) for p in pieces])[:count], *parts)
 
 

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.stats import qmc
 
 from warmstart.chunks import compiled, map_chunks
 from warmstart.system import System
@@ -73,6 +72,8 @@ def _least(g: Callable[[Array], Array], m: int) -> tuple[Float[Array, " m"], Flo
         directions = jnp.nan_to_num(jnp.stack([newton, jnp.sign(slope), slope / jnp.abs(slope).max()]))
         steps = 4.0 ** -np.arange(12)[:, None, None] * directions
         return pick(jnp.vstack([s, jnp.clip(s - steps, 0, 1).reshape(-1, m)]))
+
+    from scipy.stats import qmc  # slow to import
 
     trials = qmc.Sobol(m, scramble=False).random(REGIONS * TRIALS)
     slabs = (trials / trials.max())[np.argsort(trials[:, 0])].reshape(REGIONS, TRIALS, m)

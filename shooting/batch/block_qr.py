@@ -27,7 +27,9 @@ class BlockQR(NamedTuple):
         matrix, k = equilibrate(blocks, scales), blocks.segments.shape[1]
         d = k // 2
 
-        def eliminate(carried: Array, segment: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+        def eliminate(
+            carried: Array, segment: tuple[Array, Array]
+        ) -> tuple[Array, tuple[Array, Array, Array]]:
             q, r = jnp.linalg.qr(jnp.vstack([carried, segment[0]]), mode="complete")
             following = q.T[:, d:] * segment[1]
             return following[k:], (q.T, r[:k], following[:k])

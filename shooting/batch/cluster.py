@@ -1,5 +1,6 @@
 """The `ray` back end: each task solves a compact chunk of rows, and is run again if its worker dies."""
 
+import logging
 import os
 import pickle
 from collections.abc import Iterator, Sequence
@@ -31,7 +32,7 @@ def on_cluster(problems: Sequence[Problem], gap: float) -> Iterator[tuple[int, R
         os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
         address = os.environ.get("RAY_ADDRESS")
         local: dict[str, Any] = {} if address else dict(include_dashboard=False)
-        ray.init(address=address or "local", logging_level="ERROR", **local)
+        ray.init(address=address or "local", logging_level=logging.ERROR, **local)
     running: dict[Any, np.ndarray] = {}
     try:
         task = ray.remote(max_retries=RETRIES)(_solve_chunk)

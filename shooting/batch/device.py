@@ -125,11 +125,11 @@ def _newton(
         return BlockQR.of(Blocks(across(flow.cross_jacobian, e), ends(e)[2]), e.scales())
 
     solver, options = DampedNewton(NEWTON_TOLERANCE, MOST_JACOBIANS), dict(factor=factor, move=guess.move)
-    root = optx.root_find(
+    root: optx.Solution = optx.root_find(
         residual, solver, guess.unknowns, options=options, max_steps=3 * MOST_JACOBIANS, throw=False
     )
     found = guess.with_unknowns(root.value)
-    return found.nodes, found.multipliers, root.result == optx.RESULTS.successful
+    return found.nodes, found.multipliers, jnp.asarray(root.result == optx.RESULTS.successful)
 
 
 def _sharded(model: Pontryagin, devices: Mesh, guesses: Extremal) -> tuple[Array, Array, Array]:

@@ -15,7 +15,7 @@ from shooting.problem import Problem, check_problem
 from shooting.quiet import quiet_numerics
 from shooting.repair import repaired
 from shooting.replay import Replay
-from shooting.run import Run, Step
+from shooting.run import Run, Step, Trajectories
 from shooting.scaling import Scaled
 from shooting.schedule import Schedule, couplings, epsilon_of
 from shooting.sensitivities import sensitivities
@@ -45,6 +45,7 @@ class Attempt:
         self.direct: Replay | None = None  # the warm start's control
         self.stepper: Stepper | None = None
         self._counted = 0
+        self._converted: tuple[Found, Trajectories] | None = None
 
     def steps(self, start: Any = None) -> Iterator[Step]:
         return self.record(self._from_warm_start(start))
@@ -117,7 +118,7 @@ class Attempt:
             if status != "reached" and self.direct and self._falls_back():
                 upper, trajectories = best.rival, self.direct.trajectories(scaled)
             elif best.above:
-                upper, trajectories = best.upper, self._best_trajectories
+                upper, trajectories = best.upper, self._trajectories(best.above)
             if best.last and self.stepper:
                 slopes = sensitivities(self.stepper.shooter.model, scaled, best.last.bracket)
         first = problem._equations.initial_output(problem._numbers)
@@ -146,7 +147,8 @@ class Attempt:
             return Failure(
                 "warm_start_failed",
                 "Shooting did not converge from the direct solution. If the model has a kink in a state, "
-                "smooth it (x**2 for abs(x), logsumexp for max); or try another start=.",
+                "smooth it (x**2 for abs(x), logsumexp for max); if it is very unstable, add a feedback to "
+                "it; or try another start=.",
             )
         if epsilons is not None and len(self.made) < len(epsilons):
             reason = f"No extremal was found at ε = {epsilons[len(self.made)]:g}. Try the default schedule."
@@ -182,9 +184,6 @@ class Attempt:
         assert self.stepper is not None
         scaled, weights, bounds = self.scaled, found.settled.extremal.weights, found.bracket
         listed, before, self._counted = self.schedule.epsilons, self._counted, self.stepper.shooter.jacobians
-        trajectories = bounds.trajectories(scaled)
-        if found is self.best.above:
-            self._best_trajectories = trajectories
         return Step(
             epsilon=listed[len(self.made)] if listed else epsilon_of(weights),
             alpha=float(weights.alpha),
@@ -196,8 +195,14 @@ class Attempt:
             admissible=bounds.replay.admissible,
             residual=found.settled.solved.residual,
             iterations=self._counted - before,
-            _trajectories=trajectories,
+            _trajectories=self._trajectories(found),
         )
+
+    def _trajectories(self, found: Found) -> Trajectories:
+        """The run shares those of its last step, which halves the memory of a batch."""
+        if self._converted is None or self._converted[0] is not found:
+            self._converted = found, found.bracket.trajectories(self.scaled)
+        return self._converted[1]
 
 
 def checked_gap(gap: float) -> float:

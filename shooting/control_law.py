@@ -18,6 +18,7 @@ from jax.lax import stop_gradient
 from jax.nn import sigmoid
 from jaxtyping import Array, Float
 
+from shooting.elimination import reducer
 from shooting.structure import Structure
 
 Scalar = Float[Array, ""]
@@ -112,7 +113,7 @@ def newton_step(
         free, per_r = stationarity / diagonal, pull / diagonal
     else:
         matrix = weight * jnp.eye(len(v)) + hessian * spread
-        inverse = jnp.linalg.inv(matrix) if len(v) > 1 else 1 / matrix
+        inverse = reducer(matrix) if len(v) > 1 else 1 / matrix
         free, per_r = inverse @ stationarity, inverse @ pull
     g_by_v = model.reach * spread
     dr = -(mismatch + jnp.sum(g_by_v * free)) / (1 / lambda1 + jnp.sum(g_by_v * per_r))

@@ -10,7 +10,7 @@ from shooting.best import Best, Found
 from shooting.bracket import bracket
 from shooting.curve import Curve
 from shooting.first_guess import first_guess
-from shooting.homotopy import LOOSEST_MESH, PASSING_MESH, Settled, advance, settle, tightened
+from shooting.homotopy import LOOSEST_MESH, Settled, advance, settle, tightened
 from shooting.moves import reanchor, reweigh, weights_path
 from shooting.scaling import Scaled
 from shooting.schedule import Coupling
@@ -18,12 +18,13 @@ from shooting.shooter import Shooter
 from shooting.starting import Start
 
 FIRST_EPSILON = 0.2
+FIRST_THETAS = 41.0, 4.0  # the sharpest at which to try the first Newton solve; the lemma's at ε = 0.2 is 40
 HOLDING_BARRIER = 30.0  # the control then stays by its anchor, so Newton starts next to its root
 FIRST_BARRIER = 0.3
 LARGEST_THETA = 1e11
 AIM = 0.75  # of the gap that was asked for
 MOST_IDLE_STEPS = 10  # in a row, none of which narrows the gap by a tenth
-EXACT_STEP = 2e-7  # what the barriers may still cost at an ε that the user chose
+EXACT_STEP = 1e-6  # what the barriers may still cost at an ε that the user chose
 
 _log = logging.getLogger(__name__)
 
@@ -111,7 +112,7 @@ class Stepper:
             found = self._bracket(here := reanchor(self.shooter, here, tolerance), coupling)
             if found.bracket.barrier_gap <= EXACT_STEP and here.tolerance <= tolerance:
                 return found
-            factor = np.clip((found.bracket.barrier_gap / EXACT_STEP) ** (2 / 3), 1.5, 20)
+            factor = np.clip((found.bracket.barrier_gap / EXACT_STEP) ** 0.8, 2, 25)
             barrier = here.extremal.weights.barrier / factor
             here = reweigh(self.shooter, here, coupling, barrier=barrier, tolerance=tolerance)[0]
         return None
@@ -120,10 +121,12 @@ class Stepper:
         self, control: Curve, multipliers: np.ndarray, coupling: Coupling, epsilon: float, barrier: float
     ) -> Settled | None:
         """Reach ε with the control held by its anchor, where nothing can fold, and then let it go."""
-        mildest = coupling.epsilon(Coupling(1, 1).theta(FIRST_EPSILON))
-        weights = coupling.weights(max(epsilon, mildest), HOLDING_BARRIER)
-        guess = first_guess(self.shooter, self.scaled, control, multipliers, weights)
-        if (here := settle(self.shooter, guess, PASSING_MESH, max_jacobians=40)) is None:
+        for theta in FIRST_THETAS:
+            weights = coupling.weights(max(epsilon, FIRST_EPSILON, coupling.epsilon(theta)), HOLDING_BARRIER)
+            guess = first_guess(self.shooter, self.scaled, control, multipliers, weights)
+            if here := settle(self.shooter, guess, LOOSEST_MESH, max_jacobians=40):
+                break
+        else:
             return None
         here, arrived = reweigh(self.shooter, here, coupling, theta=coupling.theta(epsilon))
         if not arrived:

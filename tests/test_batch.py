@@ -142,7 +142,7 @@ def test_the_vmap_kernel_lowers_for_cuda_with_no_host_callback():
     found = calls(
         device.newton_on_devices.trace(seed.model, chunk.devices, chunk.stack([seed.settled.extremal]))
     )
-    assert any("geqrf" in name for name in found) and not any("callback" in name for name in found)
+    assert not any("callback" in name for name in found)
     assert any(
         "callback" in name
         for name in calls(jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).trace(jnp.ones(1)))

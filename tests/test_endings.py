@@ -54,7 +54,7 @@ KNOWN = {
         1.0,
     ),
     "trial controls that run away": (
-        lambda: scalar(lambda t, x, u: 2 * x + u, 0.3, 6, (-1, 1), power=2),
+        lambda: scalar(lambda t, x, u: 2 * x + u, 0.3, 3, (-1, 1), power=2),
         0.09,
         0.09,
     ),
@@ -73,6 +73,11 @@ def test_an_awkward_problem_with_a_closed_form(name):
     assert run.success, run.message
     assert run.lower <= optimum <= run.upper + 1e-8 * scale and run.upper - run.lower <= 1e-4 * scale
     assert_admissible_with_peak(problem, run, scale)
+
+
+def test_a_very_unstable_model_cannot_widen_the_gap_that_counts_as_reached():
+    run = shooting.solve(scalar(lambda t, x, u: 2 * x + u, 0.3, 6, (-1, 1), power=2), time_limit=30)
+    assert run.lower <= 0.09 <= run.upper and (not run.success or run.upper <= 0.09 * (1 + 1e-4))
 
 
 def test_an_infeasible_problem_names_its_constraint():

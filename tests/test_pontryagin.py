@@ -9,7 +9,7 @@ from scipy.special import expit, logit, rel_entr
 import shooting
 from shooting.attempt import Attempt
 from shooting.banded import BandedLU, Blocks
-from shooting.batch.block_qr import BlockQR
+from shooting.batch.blockwise import BlockwiseLU
 from shooting.control_law import Barrier, Choice, minimise
 from shooting.general_law import minimise_general
 from shooting.hamiltonian import Pontryagin, Weights
@@ -153,7 +153,7 @@ def test_newton_returns_to_the_root_from_a_perturbed_guess(root):
 
 
 @pytest.mark.parametrize("multipliers", [0, 2, 7])
-@pytest.mark.parametrize("factor", [BandedLU.of, BlockQR.of])
+@pytest.mark.parametrize("factor", [BandedLU.of, BlockwiseLU.of])
 def test_the_linear_solvers_agree_with_a_dense_one_where_marching_would_not(factor, multipliers):
     random, n, d = np.random.default_rng(2), 40, 2
     k, size = 2 * d, 2 * d * (n + 1) + multipliers

@@ -93,7 +93,7 @@ def test_the_papers_table(problem, table):
     assert run.success
     assert {step.epsilon: step.value for step in run.steps} == pytest.approx(table, abs=1e-6)
     assert [step.lambda1 for step in run.steps] == pytest.approx([5000] * 5)
-    assert [step.lambda2 for step in run.steps] == pytest.approx([124, 360, 1514, 4094, 16193], rel=4e-3)
+    assert [step.lambda2 for step in run.steps] == pytest.approx([124, 360, 1514, 4094, 16193], abs=1)
 
 
 def test_continuation_yields_exactly_the_listed_epsilons_one_at_a_time():

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from shooting import flow, mesh
 from shooting.banded import Blocks
-from shooting.batch.block_qr import BlockQR
+from shooting.batch.blockwise import BlockwiseLU
 from shooting.batch.frontier import Frontier
 from shooting.batch.neighbour import Seed
 from shooting.batch.threads import cores
@@ -120,9 +120,9 @@ def _newton(
         initial, terminal, _jacobian = ends(e)
         return jnp.concatenate([initial, (across(flow.cross, e).node - e.nodes[1:]).ravel(), terminal])
 
-    def factor(unknowns: Array, _: None) -> BlockQR:
+    def factor(unknowns: Array, _: None) -> BlockwiseLU:
         e = guess.with_unknowns(unknowns)
-        return BlockQR.of(Blocks(across(flow.cross_jacobian, e), ends(e)[2]), e.scales())
+        return BlockwiseLU.of(Blocks(across(flow.cross_jacobian, e), ends(e)[2]), e.scales())
 
     solver, options = DampedNewton(NEWTON_TOLERANCE, MOST_JACOBIANS), dict(factor=factor, move=guess.move)
     root: optx.Solution = optx.root_find(

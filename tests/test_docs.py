@@ -1,0 +1,99 @@
+"""The README, the manual and the examples run, and the layout keeps its promises."""
+
+import ast
+import inspect
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+import shooting
+from benchmarks.problems import CASES, SIR_TABLE
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in blocks(page):
+        exec(compile(block, page.name, "exec"), names)
+    runs = [value for value in names.values() if isinstance(value, shooting.Run)]
+    assert all(run.success for run in runs)
+
+
+def test_every_link_leads_somewhere():
+    links = [
+        (page, link) for page in PAGES for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8"))
+    ]
+    assert links and [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys):
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__"), capsys.readouterr().out
+
+    return run
+
+
+def test_the_continuation_example_prints_the_papers_table(example):
+    rows = [line.split() for line in example("continuation.py")[1].splitlines()[1:6]]
+    expected = {epsilon: row[0] for epsilon, row in SIR_TABLE.items()}
+    assert {float(row[0]): float(row[3]) for row in rows} == pytest.approx(expected, abs=1e-6)
+
+
+def test_the_batch_example_draws(example, tmp_path):
+    assert "4 reached" in example("batch.py", "2")[1]
+    assert (tmp_path / "least-peak.png").stat().st_size > 5000
+
+
+@pytest.mark.parametrize(
+    ("name", "case"),
+    dict(
+        vaccine="sir_with_vaccine",
+        reactor="batch_reactor",
+        rebound="bryson_denham",
+        obstacle="dubins_obstacle",
+    ).items(),
+)
+def test_a_worked_example(example, tmp_path, name, case):
+    run = example("worked.py", name)[0]["run"]
+    assert run.success and run.upper == pytest.approx(CASES[case].optimum, abs=1e-4 * CASES[case].scale)
+    assert (tmp_path / f"{name}.png").exists()
+
+
+def test_every_public_name_has_a_docstring():
+    assert [name for name in shooting.__all__ if not inspect.getdoc(getattr(shooting, name))] == []
+
+
+def imported(path):
+    """The modules that a file imports when it is loaded."""
+    tops = ast.parse(path.read_text(encoding="utf-8")).body
+    plain = [alias.name for node in tops if isinstance(node, ast.Import) for alias in node.names]
+    return plain + [
+        f"{n.module}.{alias.name}" for n in tops if isinstance(n, ast.ImportFrom) for alias in n.names
+    ]
+
+
+def test_data_flows_one_way():
+    assert [
+        p.name
+        for p in (ROOT / "warmstart").glob("*.py")
+        if any(m.startswith("shooting") for m in imported(p))
+    ] == []
+    on_top = tuple(
+        f"shooting.{name}." for name in ("alternatives", "batch", "cli", "files", "plots", "proofs", "report")
+    )
+    core = [p for p in (ROOT / "shooting").glob("*.py") if p.stem not in ("__init__", "plots", "report")]
+    assert core and [p.name for p in core if any(m.startswith(on_top) for m in imported(p))] == []

@@ -71,8 +71,7 @@ class Attempt:
         compiling = self._compile_ahead()
         start = find_start(self.problem, given, self.deadline.passed)
         self.scaled, self.direct = start.scaled, repaired(start.scaled, start.control)
-        if self.direct.admissible:
-            self.best.rival = self.direct.peak + self.direct.error
+        self.best.rival = self.direct.upper
         self.deadline.check()
         if min(start.guess.rollout.miss, self.direct.rollout.miss) > INFEASIBLE:
             raise self._infeasible()

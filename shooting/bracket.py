@@ -46,9 +46,7 @@ class Bracket(NamedTuple):
 
     @property
     def upper(self) -> float:
-        if not self.replay.admissible:
-            return np.inf
-        return self.replay.peak + (self.replay.error if self.replay.peak > 1e-12 else 0.0)
+        return self.replay.upper
 
     @property
     def smoothing_gap(self) -> float:

@@ -22,19 +22,25 @@ def repaired(scaled: Scaled, control: Curve) -> Replay:
         return found
     watched = np.zeros(len(rollout.constraints), bool)
     gradients = _gradients(scaled, control)
+    inequality = np.arange(len(watched)) < rollout.inequalities
     for _ in range(ROUNDS):
-        inequality = np.arange(len(watched)) < rollout.inequalities
-        watched |= ~inequality | (rollout.constraints > -MARGIN)
-        wanted = np.where(inequality, np.minimum(-2 * MARGIN - rollout.constraints, 0), -rollout.constraints)
-        trials = (_moved(control, gradients[watched], share * wanted[watched]) for share in (1.0, 0.3))
-        better = (
-            (c, r) for c in trials if _shortfall(r := roll_out_curve(scaled, c, steps)) < _shortfall(rollout)
-        )
-        before, (control, rollout) = _shortfall(rollout), next(better, (control, rollout))
-        if _shortfall(rollout) <= 0 or (_shortfall(rollout) == before and watched.all()):
+        values, before = rollout.constraints, _shortfall(rollout)
+        watched |= ~inequality | (values > -MARGIN)
+        full = np.where(inequality, np.minimum(-2 * MARGIN - values, 0), -values)
+        # A budget of zero leaves no room for a margin. Twice Newton's step suits it if its rate is a square.
+        for change in (full, np.where(inequality, np.minimum(-2 * values, 0), -values), 0.3 * full):
+            trial = _moved(control, gradients[watched], change[watched])
+            if _shortfall(outcome := roll_out_curve(scaled, trial, steps)) < before:
+                control, rollout = trial, outcome
+                break
+        else:
+            if watched.all():
+                break
+            watched[:] = True
+        if _shortfall(rollout) <= 0:
             break
         if _shortfall(rollout) > before / 20:
-            gradients, watched = _gradients(scaled, control), watched | (_shortfall(rollout) == before)
+            gradients = _gradients(scaled, control)
     return Replay.of(control, rollout, found.error)
 
 

@@ -32,6 +32,13 @@ class Replay(NamedTuple):
         return self.rollout.miss <= TOLERANCE and self.error <= 100 * TOLERANCE
 
     @property
+    def upper(self) -> float:
+        """A bound on the least peak. A peak at t = 0 is exact."""
+        if not self.admissible:
+            return np.inf
+        return self.peak + self.error if self.peak > 1e-12 else 0.0
+
+    @property
     def output(self) -> Curve:
         return Curve.quartic(self.rollout.times, self.rollout.outputs)
 

@@ -107,7 +107,7 @@ def watched(*arguments):
     return results
 device.newton_on_devices = watched
 batch = shooting.solve_batch(sir(), ROWS, backend="vmap")
-assert len(lanes[0].sharding.device_set) == 3 and np.mean(lanes[0]) > 0.5, lanes
+assert len(lanes[0].sharding.device_set) == 3 and np.mean(lanes[0][:11]) > 0.5, lanes
 """
 
 
@@ -134,16 +134,10 @@ def test_ray_survives_the_death_of_a_worker(tmp_path, monkeypatch):
 
 
 def test_the_vmap_kernel_lowers_for_cuda_with_no_host_callback():
-    def calls(traced):
-        return set(re.findall(r"custom_call @(\w+)", traced.lower(lowering_platforms=("cuda",)).as_text()))
-
     seed = in_full(SIR, 1e-2, Deadline()).seed
     chunk = device.Chunk([seed], waiting=8)
-    found = calls(
-        device.newton_on_devices.trace(seed.model, chunk.devices, chunk.stack([seed.settled.extremal]))
-    )
-    assert not any("callback" in name for name in found)
-    assert any(
-        "callback" in name
-        for name in calls(jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).trace(jnp.ones(1)))
-    )
+    kernel = device.newton_on_devices.trace(seed.model, chunk.devices, chunk.stack([seed.settled.extremal]))
+    text = kernel.lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text)
+    calling_back = jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).lower(jnp.ones(1)).as_text()
+    assert re.search(r"custom_call @\w*callback", calling_back)

@@ -7,7 +7,7 @@ demo: .venv/.base
 	$(BIN)/peakshoot solve sir --plot sir.png
 
 test: .venv/.dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

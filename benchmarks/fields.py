@@ -1,6 +1,6 @@
 """More peak problems, from fields and with features that `problems.py` lacks.
 
-Each optimum is a closed form, or else comes from `solve_direct(problem, "P0")` on the mesh named beside it.
+Each optimum comes from `solve_direct(problem, "P0", intervals=4000)`, and is good to 2e-5 of the scale.
 """
 
 import math

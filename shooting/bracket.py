@@ -36,7 +36,8 @@ class Bracket(NamedTuple):
     regret: float  # ∫ (H − min H) dt, at most
     missed: float  # the part of the regret that is due to a lower minimum of H elsewhere in the box
     slackness: float  # Σ multiplier × slack
-    overshoot: float  # δ
+    overshoot: float  # δ, or the drift if that is more
+    drift: float  # how far the rounding of max(g, 0) could lift z along a plateau
     integration: float
 
     @property
@@ -77,6 +78,8 @@ def bracket(shooter: Shooter, scaled: Scaled, extremal: Extremal) -> Bracket:
     missed = np.zeros_like(regret)
     if shooter.model.structure.general:
         missed = np.maximum(_best_elsewhere(scaled, dense, local) - regret, 0)
+    delta = overshoot(np.maximum(np.diff(local.output), 0).sum(), extremal.weights.smoothing)
+    drift = _plateau_drift(dense, local) if shooter.model.structure.direct else 0.0
     return Bracket(
         dense=dense,
         local=local,
@@ -85,7 +88,8 @@ def bracket(shooter: Shooter, scaled: Scaled, extremal: Extremal) -> Bracket:
         regret=float(np.trapezoid(regret + missed, dense.times)),
         missed=float(np.trapezoid(missed, dense.times)),
         slackness=float(-extremal.multipliers @ shooter.constraints(extremal)),
-        overshoot=overshoot(np.maximum(np.diff(local.output), 0).sum(), extremal.weights.smoothing),
+        overshoot=max(delta, drift),
+        drift=drift,
         integration=_integration_error(shooter, extremal),
     )
 
@@ -103,6 +107,16 @@ def _barrier_regret(dense: Extremal, local: Local) -> Float[np.ndarray, " n"]:
     """Where H is convex in s it lies above its tangent, whose slope is minus the barrier's."""
     slope = dense.weights.barrier * (dense.anchors - local.logit)
     return np.maximum(slope * expit(local.logit), -slope * expit(-local.logit)).sum(axis=1)
+
+
+def _plateau_drift(dense: Extremal, local: Local) -> float:
+    """At g = 0, z still rises at the rate log 2/λ1 until it meets y.
+
+    A control that tilts the plateau avoids that, and is a local minimum of P3^θ whose z(1) can pass
+    the least peak by more than δ, though not by more than this.
+    """
+    level = (np.abs(local.r) < 8) & (local.output > local.output.max() - 0.01)
+    return float(np.trapezoid(level.astype(float), dense.times) * np.log(2) / dense.weights.lambda1)
 
 
 def _best_elsewhere(scaled: Scaled, dense: Extremal, local: Local) -> Float[np.ndarray, " n"]:

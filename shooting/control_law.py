@@ -26,7 +26,7 @@ Controls = Float[Array, " m"]
 Terms = Callable[[Controls], tuple[Scalar, Scalar]]  # s -> (L, g)
 
 SATURATED = 40.0  # beyond this, sigmoid is 0 or 1 in floating point
-BISECTIONS = 32
+BISECTIONS = 28
 
 
 class Barrier(NamedTuple):
@@ -74,12 +74,13 @@ def minimise_model(
     def image(r: Scalar) -> Scalar:
         return lambda1 * (model.g0 + jnp.sum(model.reach * sigmoid(logit(r))))
 
-    def halve(k: int, r: Scalar) -> Scalar:
-        return r + jnp.where(image(r) > r, SATURATED, -SATURATED) * jnp.exp2(-1.0 - k)
+    def halve(r: Scalar, step: Scalar) -> tuple[Scalar, None]:
+        return r + jnp.where(image(r) > r, step, -step), None
 
     if not structure.direct:
         return Choice(logit(lambda1 * model.g0), lambda1 * model.g0)
-    r = jax.lax.fori_loop(0, BISECTIONS, halve, jnp.zeros_like(model.g0))
+    steps = SATURATED / 2.0 ** jnp.arange(1, BISECTIONS + 1)
+    r = jax.lax.scan(halve, jnp.zeros_like(model.g0), steps)[0]
     return Choice(logit(r), jnp.where(jnp.abs(r) > SATURATED - 1, image(r), r))
 
 

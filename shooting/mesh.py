@@ -62,7 +62,7 @@ def refined(
     shooter: Shooter, solved: Extremal, too_long: Float[np.ndarray, " n"], tolerance: float
 ) -> Extremal:
     """Split the segments of a converged extremal until they pass. New nodes come from integrating."""
-    for _ in range(5):
+    for _ in range(4):
         which, part = _cuts(too_long)
         finer = solved.subdivided(which, part)
         # Where a step is very poor, a straight line is the better guess.
@@ -70,7 +70,7 @@ def refined(
         if len(new):
             finer.nodes[new] = shooter.cross(solved, solved.segments(which[new], part[new])).node
         solved, too_long = finer, measure(shooter, finer, tolerance)
-        if too_long.max() <= 0.95:
+        if too_long.max() <= 1:
             break
     return solved
 

@@ -93,9 +93,9 @@ def couplings(
         return [Coupling(output, PAPER_LAMBDA1 * output / horizon)]
     if not structure.direct:
         return [BLUNT, BETWEEN, MILD]
-    # A parabola stays within a depth d of its top for a time proportional to √d, which here is a quarter.
-    top, shoulders = (np.sum(outputs >= outputs.max() - depth) for depth in (0.01, 0.16))
-    return [SHARP, MILD, BETWEEN] if top > 0.4 * shoulders else [MILD, SHARP, BETWEEN]
+    # A parabola stays within a depth d of its top for a time proportional to √d, which here is a half.
+    top, shoulders = (np.sum(outputs >= outputs.max() - depth) for depth in (0.03, 0.12))
+    return [SHARP, MILD, BETWEEN] if top > 0.62 * shoulders else [MILD, SHARP, BETWEEN]
 
 
 def epsilon_of(weights: Weights) -> float:

@@ -75,6 +75,8 @@ class Stepper:
                 barriers <= (0.03 if polish else 0.5) * aim or polished >= 3 or best.gap <= gap / 100
             ):
                 return
+            if coupling.power < 1 and found.bracket.drift > max(0.5 * smoothing, aim):
+                return  # there is a plateau after all, which needs a sharper kink
             idle, polished = 0 if best.gap < 0.9 * before else idle + 1, polished + closed
 
             scale = max(smoothing, aim)
@@ -93,17 +95,16 @@ class Stepper:
             here, stride = made.reached, made.next_length
 
     def through(self, start: Start, coupling: Coupling, epsilons: Sequence[float]) -> Iterator[Found]:
-        """Solve P3^θ at each ε from the warm start, because the branch between two of them may fold."""
+        """Solve P3^θ at each ε by a descent of its own, because the branch between two of them may fold."""
+        starts = [(start.control, start.guess.multipliers, barrier) for barrier in (0.01, FIRST_BARRIER)]
         for epsilon in epsilons:
-            descents = (
-                self._descend(start.control, start.guess.multipliers, coupling, epsilon, b)
-                for b in (0.01, 0.3)
-            )
+            descents = (self._descend(control, nu, coupling, epsilon, mu) for control, nu, mu in starts)
             found = next(filter(None, (self._exact(here, coupling) for here in descents if here)), None)
             if found is None:
                 return
             self.best.add(found)
             yield found
+            starts[2:] = [(found.bracket.replay.control, found.settled.extremal.multipliers, 0.01)]
 
     def _exact(self, here: Settled, coupling: Coupling) -> Found | None:
         """Take the barriers away, at a fixed ε."""
@@ -112,7 +113,7 @@ class Stepper:
             found = self._bracket(here := reanchor(self.shooter, here, tolerance), coupling)
             if found.bracket.barrier_gap <= EXACT_STEP and here.tolerance <= tolerance:
                 return found
-            factor = np.clip((found.bracket.barrier_gap / EXACT_STEP) ** 0.8, 2, 25)
+            factor = np.clip((found.bracket.barrier_gap / EXACT_STEP) ** 0.8, 3, 25)
             barrier = here.extremal.weights.barrier / factor
             here = reweigh(self.shooter, here, coupling, barrier=barrier, tolerance=tolerance)[0]
         return None

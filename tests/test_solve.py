@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import shooting
 from benchmarks.problems import CASES, SIR_TABLE, TOY_TABLE, sir_optimum
+from shooting import schedule
 from shooting.models import sir, toy
 
 SIR, TOY = sir(), toy()
@@ -121,6 +122,7 @@ def test_a_start_chooses_the_basin():
 
 
 @settings(max_examples=8)
+@example(0.2977434048079613, 0.07, 11.471258106612641)  # a plateau of four warm-start intervals
 @given(st.floats(0.2, 0.5), st.floats(0.05, 0.08), st.floats(3, 25))
 def test_random_epidemics_against_the_closed_form(beta, gamma, budget):
     run, optimum = (
@@ -128,6 +130,13 @@ def test_random_epidemics_against_the_closed_form(beta, gamma, budget):
         sir_optimum(beta, gamma, budget),
     )
     assert run.success and run.lower <= optimum <= run.upper <= run.lower + 1e-4 * optimum
+
+
+def test_a_tilted_plateau_gives_no_false_lower_bound(monkeypatch):
+    """With a mild kink the continuation ends at a local minimum whose z(T) is above the least peak."""
+    monkeypatch.setattr(schedule, "SHARP", schedule.MILD)
+    run = shooting.solve(SIR.with_params(beta=0.2977, budget=11.47), time_limit=10)
+    assert run.steps and max(step.lower for step in run.steps) <= sir_optimum(0.2977, 0.07, 11.47)
 
 
 def in_other_units(t, x, u, p):

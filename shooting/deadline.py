@@ -1,7 +1,11 @@
-"""When a solve must stop: at its time limit, or as soon as another thread calls it off."""
+"""When a solve must stop: at its time limit, or as soon as it is called off."""
 
 import math
+import signal
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from shooting.errors import Failure
 from shooting.inputs import positive_number
@@ -20,4 +24,23 @@ class Deadline:
 
     def check(self) -> None:
         if self.passed():
+            if self.at == -math.inf:
+                raise Failure("interrupted", "Interrupted.")
             raise Failure("time_limit", "The time limit was reached.")
+
+    @contextmanager
+    def called_off_by_ctrl_c(self) -> Iterator[None]:
+        """A KeyboardInterrupt is lost if it lands in a garbage-collection callback, of which JAX has one."""
+
+        def interrupt(*_: object) -> None:
+            self.call_off()
+            raise KeyboardInterrupt
+
+        ours = threading.current_thread() is threading.main_thread()
+        if ours := ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            signal.signal(signal.SIGINT, interrupt)
+        try:
+            yield
+        finally:
+            if ours:
+                signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -10,7 +10,7 @@ from shooting.hamiltonian import Weights, parts
 from shooting.replay import roll_out_curve
 from shooting.scaling import Scaled
 from shooting.shooter import Shooter
-from shooting.smoothing import Smoothing
+from shooting.smoothing import Smoothing, h_theta, positive_part
 from shooting.starting import MOST_STEPS
 from warmstart.rollout import Rollout, linearise
 
@@ -77,15 +77,10 @@ def gains(
 
 def _xi_along(times: np.ndarray, y: np.ndarray, smoothing: Smoothing) -> np.ndarray:
     """ξ = z − y by implicit Euler steps, which are stable however sharp the smoothing."""
-    alpha, lambda1, lambda2 = smoothing
-    xi = [0.0]
+    xi, trials = [0.0], np.linspace(0, 1, 256)
     for length, rise in zip(np.diff(times), np.diff(y), strict=True):
-        most = length * np.logaddexp(0, lambda1 * rise / length) / lambda1
-        low, high = xi[-1] - rise, xi[-1] - rise + most
-        base = low
-        for _ in range(12):
-            middle = (low + high) / 2
-            gain = most * -np.expm1(-alpha * np.logaddexp(0, -lambda2 * middle))
-            low, high = (middle, high) if base + gain > middle else (low, middle)
-        xi.append((low + high) / 2)
+        # z gains between nothing and all that an open gate lets through, and the mismatch increases.
+        gained = trials * length * positive_part(rise / length, smoothing)
+        mismatch = gained - length * h_theta(rise / length, xi[-1] - rise + gained, smoothing)
+        xi.append(xi[-1] - rise + np.interp(0, mismatch, gained))
     return np.array(xi)

@@ -104,7 +104,10 @@ def _mesh_velocity(
     # Minimise Σ weight·(by_path + by_time·velocity)² + STIFFNESS·∫ (d velocity/dt)² dt, ends fixed.
     spring = STIFFNESS / lengths
     band = np.stack([-spring[:-1], spring[:-1] + spring[1:] + np.sum(weight * by_time**2, axis=1)[1:-1]])
-    return np.pad(solveh_banded(band, -np.sum(weight * by_path * by_time, axis=1)[1:-1]), 1)
+    try:
+        return np.pad(solveh_banded(band, -np.sum(weight * by_path * by_time, axis=1)[1:-1]), 1)
+    except ValueError:  # overflow, or rounding beside a tiny segment; a fixed mesh still predicts
+        return np.zeros_like(here.times)
 
 
 def _switches(extremal: Extremal, local: Local) -> Float[np.ndarray, "n+1 m+3"]:

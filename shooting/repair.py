@@ -69,7 +69,7 @@ def _moved(
     effect = np.einsum(
         "qpm,pm,rpm->qr", density, np.einsum("pj,pjm->pm", control.quadrature(), room), density
     )
-    amounts = np.linalg.lstsq(effect, change, rcond=1e-13)[0]
+    amounts = np.linalg.lstsq(np.nan_to_num(effect, posinf=0, neginf=0), change, rcond=1e-13)[0]
     return control._replace(
         samples=np.clip(control.samples + room * np.tensordot(amounts, density, 1)[:, None], 0, 1)
     )

@@ -71,7 +71,8 @@ class Coupling(NamedTuple):
         def excess(log_epsilon: float) -> float:
             return np.log1p(self.theta(np.exp(log_epsilon))) - np.log1p(theta)
 
-        return float(np.exp(brentq(excess, np.log(1e-9), np.log(0.49999), xtol=1e-15)))
+        low, high = np.log([1e-30, 0.5 - 1e-13])
+        return float(np.exp(high if excess(high) >= 0 else brentq(excess, low, high, xtol=1e-15)))
 
 
 # A sharp max(g, 0) pins g to 0 on a plateau, and so fixes the control there without stiffness.

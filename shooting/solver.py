@@ -28,13 +28,16 @@ def solve(
         gap: the width of bracket to reach, as a share of the output's range.
         schedule: `Schedule.coupled()` by default. One that lists its epsilons ignores `gap`.
         start: an earlier run, a direct solution or a function `t -> u`, in place of the solver's own starts.
-        time_limit: in seconds. It is checked between steps of work, so a compilation can overrun it.
+        time_limit: in seconds. It is checked between steps of work, so it can be overrun a little.
         progress: whether to draw a bar on stderr; by default only on a terminal.
 
     A numerical failure, the time limit and Ctrl-C all return the best result so far, with its status.
     """
     attempt = Attempt(problem, gap, schedule, Deadline(time_limit))
-    with gap_bar(attempt.gap, attempt.schedule.epsilons, progress) as show:
+    with (
+        gap_bar(attempt.gap, attempt.schedule.epsilons, progress) as show,
+        attempt.deadline.called_off_by_ctrl_c(),
+    ):
         try:
             for step in attempt.steps(start):
                 show(step.epsilon, attempt.best.gap)

@@ -1,6 +1,8 @@
 """Awkward problems: each is solved, or ends with a status that says why not."""
 
+import contextlib
 import math
+import signal
 
 import jax.numpy as jnp
 import numpy as np
@@ -123,7 +125,7 @@ def test_a_run_that_is_cut_short_keeps_its_best_bracket_and_control(monkeypatch,
         if len(self.made) == 3 and status == "interrupted":
             raise KeyboardInterrupt
         if len(self.made) == 2 and status == "time_limit":
-            self.deadline.call_off()
+            self.deadline.at = 0
         return make_step(self, found)
 
     monkeypatch.setattr(attempt.Attempt, "_step", then_stop)
@@ -131,6 +133,23 @@ def test_a_run_that_is_cut_short_keeps_its_best_bracket_and_control(monkeypatch,
     assert (run.status, run.success, len(run.steps)) == (status, False, 3)
     assert 0.09 < run.lower < sir_optimum(0.21, 0.07, 28) < run.upper < 0.103
     assert_admissible_with_peak(SIR, run, 0.1)
+
+
+def test_a_ctrl_c_that_python_swallows_still_ends_the_run(monkeypatch):
+    make_step = attempt.Attempt._step
+
+    def swallowing(self, found):
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        return make_step(self, found)
+
+    monkeypatch.setattr(attempt.Attempt, "_step", swallowing)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        run = shooting.solve(SIR)
+    finally:
+        assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    assert (run.status, len(run.steps)) == ("interrupted", 1)
 
 
 def test_a_time_limit_that_ends_the_warm_start_says_whose_control_it_is():

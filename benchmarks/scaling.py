@@ -9,20 +9,22 @@ from shooting.attempt import Attempt
 from shooting.banded import BandedLU
 from shooting.models import sir
 from shooting.quiet import quiet_numerics
+from shooting.shooter import Shooter
 
 
-def newton_step(shooter, extremal):
+def newton_step(model, extremal):
+    shooter = Shooter(model)  # a new one, which remembers no earlier evaluation
     matrix = BandedLU.of(shooter.jacobian(extremal), extremal.scales())
     return matrix.solve(shooter.residual(extremal)[0])
 
 
-def cost(shooter, extremal, segments):
+def cost(model, extremal, segments):
     """The compiled code works in chunks of one size, so all that grows is in NumPy, where it is traced."""
     places = np.linspace(0, len(extremal.times) - 1, segments + 1)
     guess = extremal.on_mesh(np.interp(places, np.arange(len(extremal.times)), extremal.times))
-    seconds = min(timeit.repeat(lambda: newton_step(shooter, guess), number=1, repeat=15))
+    seconds = min(timeit.repeat(lambda: newton_step(model, guess), number=1, repeat=15))
     tracemalloc.start()
-    newton_step(shooter, guess)
+    newton_step(model, guess)
     memory = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     print(f"{segments} segments: {1000 * seconds:.1f} ms, {memory / 1e6:.1f} MB")
@@ -34,7 +36,7 @@ def main():
     list(attempt.steps())
     with quiet_numerics():
         few, many = (
-            cost(attempt.stepper.shooter, attempt.best.last.settled.extremal, n) for n in (512, 5120)
+            cost(attempt.stepper.shooter.model, attempt.best.last.settled.extremal, n) for n in (512, 5120)
         )
     print("ratios: time {:.1f}, memory {:.1f}".format(*many / few))
 

@@ -14,7 +14,7 @@ from shooting.shooter import Shooter
 
 def newton_step(model, extremal):
     shooter = Shooter(model)  # a new one, which remembers no earlier evaluation
-    matrix = BandedLU.of(shooter.jacobian(extremal), extremal.scales())
+    matrix = BandedLU.of(shooter.jacobian(extremal)[0], extremal.scales())
     return matrix.solve(shooter.residual(extremal)[0])
 
 

@@ -47,7 +47,6 @@ class BandedLU(NamedTuple):
     above: int
     rows: Float[np.ndarray, " unknowns"]
     scales: Float[np.ndarray, " unknowns"]
-    blocks: Blocks
 
     @classmethod
     def of(cls, blocks: Blocks, scales: Float[np.ndarray, " unknowns"]) -> "BandedLU":
@@ -66,7 +65,7 @@ class BandedLU(NamedTuple):
         band[k : (n + 1) * k, diagonal - d] = matrix.following.ravel()
         as_strided(band[n * k, diagonal + d :], matrix.terminal.shape, (row, column))[:] = matrix.terminal
         factored, pivots, _ = dgbtrf(band.T, below, above, overwrite_ab=True)
-        return cls(factored, pivots, below, above, matrix.rows, scales, blocks)
+        return cls(factored, pivots, below, above, matrix.rows, scales)
 
     def solve(self, right: Float[np.ndarray, " unknowns"]) -> Float[np.ndarray, " unknowns"]:
         """The solution, divided by `scales`. It is not finite if the matrix is singular."""

@@ -89,6 +89,14 @@ class Extremal(NamedTuple):
         finer.nodes[:-1] = chart.to_node(first + part[:, None] * (last - first))
         return finer
 
+    def at_nodes(self, which: Any) -> "Extremal":
+        return self._replace(
+            times=self.times[which],
+            nodes=self.nodes[which],
+            anchors=self.anchors[which],
+            gains=self.gains[which],
+        )
+
     def on_mesh(self, times: Float[np.ndarray, " j"]) -> "Extremal":
         """Everything interpolated linearly to other times."""
         along = (interpolate(times, self.times, array) for array in (self.nodes, self.anchors, self.gains))

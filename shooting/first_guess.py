@@ -37,7 +37,7 @@ def first_guess(
     state, xi, costate, log_xi_costate = parts(extremal.nodes)
     state[:] = rollout.states
     xi[:] = _xi_along(times, rollout.outputs, weights.smoothing)
-    blocks = shooter.jacobian(extremal).segments[:, : d + 1, : d + 1]
+    blocks = shooter.jacobian(extremal)[0].segments[:, : d + 1, : d + 1]
     # With p = 0 at the last node, the transversality residual is minus the costate that belongs there.
     p = np.append(-shooter.residual(extremal)[0][count * (2 * d + 2) - d - 1 :][:d], 1.0)
     for k in reversed(range(count)):

@@ -63,10 +63,15 @@ def cross(model: Pontryagin, weights: Weights, data: Array, segment: Segments) -
 
 def cross_jacobian(
     model: Pontryagin, weights: Weights, data: Array, segment: Segments
-) -> Float[Array, "k k"]:
-    return jax.jacfwd(lambda node: cross(model, weights, data, segment._replace(node=node)).node)(
-        segment.node
-    )
+) -> Float[Array, "k k+2"]:
+    """By the node, the segment's start and its length."""
+
+    def end(given: Array) -> Node:
+        return cross(
+            model, weights, data, segment._replace(node=given[:-2], start=given[-2], length=given[-1])
+        ).node
+
+    return jax.jacfwd(end)(jnp.append(segment.node, jnp.stack([segment.start, segment.length])))
 
 
 def look(model: Pontryagin, weights: Weights, data: Array, segment: Segments) -> Local:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.nn import sigmoid
 from jaxtyping import Array, Float
 
-from shooting.control_law import Barrier, Choice, minimise
+from shooting.control_law import Barrier, Choice, Terms, minimise
 from shooting.general_law import minimise_general
 from shooting.smoothing import Smoothing, log_omega, xi_rate
 from shooting.structure import Structure
@@ -64,7 +64,8 @@ class Pontryagin(NamedTuple):
         g = choice.r / weights.lambda1 + (g - jax.lax.stop_gradient(g))  # the same value, with less rounding
         return p @ self.system.field(t, x, s, data) + jnp.exp(log_p_xi) * xi_rate(g, xi, weights.smoothing)
 
-    def control(self, t: Scalar, node: Node, anchor: Array, weights: Weights, data: Array) -> Choice:
+    def control_terms(self, t: Scalar, node: Node, weights: Weights, data: Array) -> tuple[Terms, Scalar]:
+        """L and g as functions of s, and the w for which H = L + w·sp(g)."""
         x, xi, p, log_p_xi = parts(node)
         p_xi = jnp.exp(log_p_xi)
 
@@ -72,7 +73,10 @@ class Pontryagin(NamedTuple):
             g = self.system.output_rate(t, x, s, data)
             return jnp.sum(p * self.system.field(t, x, s, data)) - p_xi * g, g
 
-        w = p_xi * -jnp.expm1(log_omega(xi, weights.smoothing))
+        return terms, p_xi * -jnp.expm1(log_omega(xi, weights.smoothing))
+
+    def control(self, t: Scalar, node: Node, anchor: Array, weights: Weights, data: Array) -> Choice:
+        terms, w = self.control_terms(t, node, weights, data)
         law = minimise_general if self.structure.general else minimise
         return law(terms, w, weights.lambda1, Barrier(weights.barrier, anchor), self.structure)
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.special import expit
 
 from shooting import mesh
 from shooting.extremal import Extremal
-from shooting.predictor import NUDGE, predict, tangent
+from shooting.predictor import NUDGE, predict, slide, tangent
 from shooting.shooter import NEWTON_TOLERANCE, Shooter, Solved
 
 Path = Callable[[Extremal, float], Extremal]  # sets the weights and data of a place on the path
@@ -77,12 +78,15 @@ def tightened(shooter: Shooter, here: Settled, tolerance: float) -> Settled | No
 
 def predictor(shooter: Shooter, here: Settled, path: Path) -> Callable[[float], Extremal]:
     """Guesses for places on a path that starts at `here`, without the nodes that `here` did not need."""
-    slope = tangent(shooter, here.solved, path(here.extremal, NUDGE))
+    if (nudged := path(here.extremal, NUDGE)).weights == here.extremal.weights:
+        ahead = slide(shooter, here.solved, nudged)
+    else:
+        ahead = partial(predict, here.extremal, tangent(shooter, here.solved, nudged))
     keep = ~mesh.removable(here.extremal, here.too_long, expit(shooter.look(here.extremal).logit))
 
     def guess(length: float) -> Extremal:
-        predicted = predict(here.extremal, slope, length, path(here.extremal, length))
-        return predicted.on_mesh(predicted.times[keep])
+        predicted = ahead(length, path(here.extremal, length))
+        return predicted.at_nodes(keep)
 
     return guess
 

@@ -48,15 +48,3 @@ def reanchor(shooter: Shooter, here: Settled, tolerance: float) -> Settled:
         if found := settle(shooter, e._replace(anchors=e.anchors + share * (target - e.anchors)), tolerance):
             return found
     return here
-
-
-def level_anchor(shooter: Shooter, here: Settled) -> Settled:
-    """Make the anchor constant in time, if that can be done, so that it holds no switch in place."""
-    first, length = here.extremal, 2.0
-    mean = np.trapezoid(first.anchors, first.times, axis=0)
-
-    def path(e: Extremal, place: float) -> Extremal:
-        return e._replace(anchors=mean + (1 - place / length) * (first.on_mesh(e.times).anchors - mean))
-
-    level, arrived = follow(shooter, here, path, length, PASSING_MESH)
-    return level if arrived else here

@@ -37,7 +37,7 @@ class NewtonState(NamedTuple):
 
 
 class DampedNewton(optx.AbstractRootFinder):
-    """`options["factor"](y, args)` must give the factored Jacobian at y.
+    """`options["factor"](y)` gives the factored Jacobian at y, and `options["move"](y, change)` the next y.
 
     It has converged when a full step leaves no scaled correction above `atol`.
     """
@@ -53,7 +53,7 @@ class DampedNewton(optx.AbstractRootFinder):
     def init(  # type: ignore[override]
         self, fn: Callable, y: Vector, args: Any, options: dict[str, Any], *_: Any
     ) -> NewtonState:
-        (residual, aux), matrix = fn(y, args), options["factor"](y, args)
+        (residual, aux), matrix = fn(y, args), options["factor"](y)
         yes, no, one = np.True_, np.False_, np.int64(1)
         return NewtonState(
             residual, aux, matrix, -matrix.solve(residual), np.float64(1), yes, no, one, no, no
@@ -65,7 +65,7 @@ class DampedNewton(optx.AbstractRootFinder):
         xp = y.__array_namespace__()
 
         def renewed() -> NewtonState:
-            matrix = options["factor"](y, args)
+            matrix = options["factor"](y)
             fresh = dict(
                 matrix=matrix, correction=-matrix.solve(state.residual), jacobians=state.jacobians + 1
             )

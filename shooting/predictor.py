@@ -4,6 +4,7 @@ Thin layers, where the control switches or ω turns, move by many times their wi
 tangent at fixed times cannot follow that, so the mesh moves with them.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from shooting.extremal import Extremal, interpolate
 from shooting.flow import Local
 from shooting.hamiltonian import parts
 from shooting.shooter import Shooter, Solved
+from shooting.sliding import Sliding
 from shooting.smoothing import Smoothing, log_omega
 
 NUDGE = 1e-6
@@ -36,7 +38,8 @@ def tangent(shooter: Shooter, solved: Solved, nudged: Extremal) -> Tangent:
     """`nudged` is the solved extremal with the weights and data of `NUDGE` further along the path."""
     here = solved.extremal
     change = shooter.residual(nudged)[0] - shooter.residual(here)[0]
-    slope = here.with_unknowns(-solved.matrix.solve(change / NUDGE) * solved.matrix.scales)
+    matrix = solved.matrix.fixed
+    slope = here.with_unknowns(-matrix.solve(change / NUDGE) * matrix.scales)
     ahead = nudged._replace(nodes=here.nodes + NUDGE * slope.nodes)
     local = shooter.look(here)
     shift = _mesh_velocity(shooter, here, ahead, local)
@@ -60,6 +63,22 @@ def predict(here: Extremal, slope: Tangent, stride: float, target: Extremal) -> 
         here.multipliers + reach * slope.multipliers,
     )
     return target._replace(times=times, nodes=nodes, anchors=anchors, multipliers=multipliers)
+
+
+def slide(shooter: Shooter, solved: Solved, nudged: Extremal) -> Callable[[float, Extremal], Extremal]:
+    """A predictor like `predict`, for a path of the data alone, along which the layers keep their shapes."""
+    here, matrix = solved.extremal, solved.matrix
+    system, held = Sliding(shooter, here, solved.layers), shooter.look(here)
+    change, switched = (shooter.residual(nudged)[0] - shooter.residual(here)[0]) / NUDGE, 0.0
+    if len(solved.layers.widths):
+        switched = (shooter.switches(nudged, held).value - shooter.switches(here, held).value) / NUDGE
+    slope = -matrix.solve(change, switched) * matrix.scales
+
+    def predicted(stride: float, target: Extremal) -> Extremal:
+        moved = system.move(system.start, stride * slope, target, stride * switched)
+        return system.extremal(moved)._replace(data=target.data)
+
+    return predicted
 
 
 def _predict_nodes(

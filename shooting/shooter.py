@@ -1,4 +1,4 @@
-"""The multiple-shooting function and its Newton solve, on a mesh of any length."""
+"""The shooting function and its Newton solve, driven from the host on a mesh of any length."""
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -13,15 +13,18 @@ from shooting import flow
 from shooting.banded import BandedLU, Blocks
 from shooting.deadline import Deadline
 from shooting.extremal import Extremal
-from shooting.flow import Crossing, Local, Segments
+from shooting.flow import Segments
 from shooting.hamiltonian import Pontryagin, Weights, parts
 from shooting.newton import DampedNewton
 from shooting.quiet import quiet_numerics
+from shooting.residual import ShootingFunction, boundary_conditions
+from shooting.sliding import MOST_LAYERS, Layers, Sliding, SlidingLU
+from shooting.switches import Point, switches
 from warmstart.chunks import compiled, map_chunks
 from warmstart.rollout import terminal_constraints
 
 CHUNK = 128
-REMEMBERED = 5
+REMEMBERED = 8
 NEWTON_TOLERANCE = 3e-5
 
 
@@ -31,31 +34,24 @@ class Solved(NamedTuple):
     extremal: Extremal
     converged: bool
     heading: Extremal  # where one more full step would lead
-    matrix: BandedLU  # the last one factored
+    matrix: SlidingLU  # the last one factored
+    layers: Layers
     errors: Float[np.ndarray, "n k"]  # Diffrax's estimate for each segment
     residual: float  # the largest scaled entry of the last correction
     jacobians: int
 
 
-def boundary_conditions(
-    model: Pontryagin, weights: Weights, data: Array, first: Array, last: Array
-) -> tuple[Float[Array, " d"], Float[Array, " d+q"], Float[Array, "d+q k+q"]]:
-    """`last` is the last node followed by the multipliers. The third result is the second's Jacobian."""
-
-    def terminal(last: Array) -> Array:
-        return model.terminal_conditions(last[: len(first)], last[len(first) :], weights, data)
-
-    return model.initial_conditions(first, data), terminal(last), jax.jacfwd(terminal)(last)
-
-
-def _over_segments(function: Callable[..., Any]) -> Any:
+def _kernel(function: Callable[..., Any], row: type) -> Any:
     def kernel(model: Pontryagin, weights: Array, data: Array, *rows: Array) -> Any:
-        return jax.vmap(partial(function, model, Weights(*weights), data))(Segments(*rows))
+        return jax.vmap(partial(function, model, Weights(*weights), data))(row(*rows))
 
     return compiled(kernel, 0)
 
 
-_cross, _cross_jacobian, _look = map(_over_segments, (flow.cross, flow.cross_jacobian, flow.look))
+_KERNELS = {
+    function: _kernel(function, Segments) for function in (flow.cross, flow.cross_jacobian, flow.look)
+}
+_KERNELS[switches] = _kernel(switches, Point)
 _boundary = compiled(lambda model, weights, *rest: boundary_conditions(model, Weights(*weights), *rest), 0)
 
 
@@ -71,81 +67,74 @@ def compile_ahead(model: Pontryagin, data: Float[np.ndarray, " data"], states: i
         times > 0,
     )
 
-    def call(*kernels: Any) -> None:
+    def call(*functions: Any) -> None:
         with quiet_numerics():
-            for kernel in kernels:
-                kernel(model, weights, data, *rows)
+            for function in functions:
+                _KERNELS[function](model, weights, data, *rows)
 
     pool = ThreadPoolExecutor(2)
-    running = [pool.submit(call, _cross_jacobian), pool.submit(call, _cross, _look)]
+    running = [pool.submit(call, flow.cross_jacobian), pool.submit(call, flow.cross, flow.look)]
     pool.shutdown(wait=False)
     return running
 
 
-class Shooter:
+class Shooter(ShootingFunction):
     """Evaluates the flow in chunks of one size, so that each problem compiles once. It counts its work."""
 
-    def __init__(self, model: Pontryagin, deadline: Deadline | None = None) -> None:
-        self.model, self.deadline, self.jacobians = model, deadline or Deadline(), 0
+    def __init__(self, model: Pontryagin, deadline: Deadline | None = None, sliding: bool = False) -> None:
+        self.model, self.deadline, self.sliding, self.jacobians = model, deadline or Deadline(), sliding, 0
         self._recent: dict[Any, Any] = {}
 
-    def cross(self, extremal: Extremal, segments: Segments) -> Crossing:
-        return self._map(_cross, extremal, segments)
+    def newton(self, guess: Extremal, max_jacobians: int, tolerance: float = NEWTON_TOLERANCE) -> Solved:
+        system = Sliding(self, guess, Layers.of(guess.times, MOST_LAYERS if self.sliding else 0))
 
-    def look(self, extremal: Extremal) -> Local:
-        """The field and the control at every node."""
-        e = extremal
-        return self._map(_look, e, Segments(e.times, e.times, e.nodes, e.anchors, e.anchors, e.times < 0))
+        def function(unknowns: np.ndarray, _: None) -> tuple[np.ndarray, np.ndarray]:
+            self.deadline.check()
+            return system.residual(unknowns)
 
-    def residual(self, extremal: Extremal) -> tuple[Float[np.ndarray, " unknowns"], Float[np.ndarray, "n k"]]:
-        """The shooting function, and each segment's error estimate."""
-        crossing = self.cross(extremal, extremal.segments())
-        initial, terminal, _ = self._boundary(extremal)
-        return np.concatenate(
-            [initial, (crossing.node - extremal.nodes[1:]).ravel(), terminal]
-        ), crossing.error
+        solver, options = DampedNewton(tolerance, max_jacobians), dict(factor=system.factor, move=system.move)
+        root, state = solver.iterate(function, system.start, None, options)
+        heading = root if state.converged else system.move(root, state.correction * state.matrix.scales)
+        return Solved(
+            system.extremal(root),
+            bool(state.converged),
+            system.extremal(heading),
+            state.matrix,
+            system.layers,
+            state.aux,
+            float(np.abs(state.correction).max()),
+            int(state.jacobians),
+        )
 
     def constraints(self, extremal: Extremal) -> Float[np.ndarray, " q"]:
         return terminal_constraints(self.model.system, extremal.data, parts(extremal.nodes[-1]).state)[0]
 
-    def jacobian(self, extremal: Extremal) -> Blocks:
+    def jacobian(self, extremal: Extremal) -> tuple[Blocks, Float[np.ndarray, "n k 2"]]:
         self.jacobians += 1
-        return Blocks(self._map(_cross_jacobian, extremal, extremal.segments()), self._boundary(extremal)[2])
+        return super().jacobian(extremal)
 
-    def newton(self, guess: Extremal, max_jacobians: int, tolerance: float = NEWTON_TOLERANCE) -> Solved:
-        def function(unknowns: np.ndarray, _: None) -> tuple[np.ndarray, np.ndarray]:
-            self.deadline.check()
-            return self.residual(guess.with_unknowns(unknowns))
-
-        def factor(unknowns: np.ndarray, _: None) -> BandedLU:
-            extremal = guess.with_unknowns(unknowns)
-            return BandedLU.of(self.jacobian(extremal), extremal.scales())
-
-        solver = DampedNewton(tolerance, max_jacobians)
-        root, state = solver.iterate(function, guess.unknowns, None, dict(factor=factor, move=guess.move))
-        size = float(np.abs(state.correction).max())
-        return Solved(
-            guess.with_unknowns(root),
-            bool(state.converged),
-            guess.with_unknowns(guess.move(root, state.correction * state.matrix.scales)),
-            state.matrix,
-            state.aux,
-            size,
-            int(state.jacobians),
-        )
-
-    def _boundary(self, e: Extremal) -> list[np.ndarray]:
-        last = np.concatenate([e.nodes[-1], e.multipliers])
-        return [
-            np.asarray(part) for part in _boundary(self.model, np.array(e.weights), e.data, e.nodes[0], last)
-        ]
-
-    def _map(self, kernel: Any, extremal: Extremal, segments: Segments) -> Any:
+    def over(self, function: Callable[..., Any], extremal: Extremal, rows: Any) -> Any:
         """The mesh's tests, the predictor and Newton often ask in turn about the same points."""
-        arguments = [np.array(extremal.weights), extremal.data, *map(np.asarray, segments)]
-        key = kernel, b"".join(argument.tobytes() for argument in arguments)
+        arguments = [np.array(extremal.weights), extremal.data, *map(np.asarray, rows)]
+        key = function, b"".join(argument.tobytes() for argument in arguments)
         if key not in self._recent:
             if len(self._recent) >= REMEMBERED:
                 del self._recent[next(iter(self._recent))]
-            self._recent[key] = map_chunks(partial(kernel, self.model, *arguments[:2]), arguments[2:], CHUNK)
+            kernel = partial(_KERNELS[function], self.model, *arguments[:2])
+            self._recent[key] = map_chunks(kernel, arguments[2:], CHUNK)
         return self._recent[key]
+
+    def boundary(self, extremal: Extremal) -> tuple[Any, Any, Any]:
+        e, last = extremal, np.concatenate([extremal.nodes[-1], extremal.multipliers])
+        initial, terminal, slopes = _boundary(self.model, np.array(e.weights), e.data, e.nodes[0], last)
+        return np.asarray(initial), np.asarray(terminal), np.asarray(slopes)
+
+    def factor(self, blocks: Blocks, scales: Float[np.ndarray, " unknowns"]) -> BandedLU:
+        return BandedLU.of(blocks, scales)
+
+    def invert(self, matrix: Float[np.ndarray, "j j"]) -> Float[np.ndarray, "j j"]:
+        """Not finite if it is singular."""
+        try:
+            return np.linalg.inv(matrix)
+        except np.linalg.LinAlgError:
+            return np.nan * matrix

@@ -103,7 +103,7 @@ ON_THREE_DEVICES = """
 from shooting.batch import device
 kernel, lanes = device.newton_on_devices, []
 def watched(*arguments):
-    lanes.append((results := kernel(*arguments))[2])
+    lanes.append((results := kernel(*arguments))[-1])
     return results
 device.newton_on_devices = watched
 batch = shooting.solve_batch(sir(), ROWS, backend="vmap")
@@ -136,7 +136,7 @@ def test_ray_survives_the_death_of_a_worker(tmp_path, monkeypatch):
 def test_the_vmap_kernel_lowers_for_cuda_with_no_host_callback():
     seed = in_full(SIR, 1e-2, Deadline()).seed
     chunk = device.Chunk([seed], waiting=8)
-    kernel = device.newton_on_devices.trace(seed.model, chunk.devices, chunk.stack([seed.settled.extremal]))
+    kernel = device.newton_on_devices.trace(seed.model, chunk.devices, *chunk.stack([seed.settled.extremal]))
     text = kernel.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text)
     calling_back = jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).lower(jnp.ones(1)).as_text()

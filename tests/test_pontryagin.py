@@ -136,7 +136,7 @@ def test_the_hamiltonian_is_constant_along_an_extremal(root):
 
 def test_the_jacobian_agrees_with_finite_differences(root):
     shooter, e = root
-    matrix = BandedLU.of(shooter.jacobian(e), e.scales())
+    matrix = BandedLU.of(shooter.jacobian(e)[0], e.scales())
     direction = np.random.default_rng(0).standard_normal(len(e.unknowns))
     ahead, behind = (
         shooter.residual(e.with_unknowns(e.unknowns + h * direction * e.scales()))[0] for h in (1e-7, -1e-7)

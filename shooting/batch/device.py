@@ -4,7 +4,7 @@ The host predicts each row from its neighbour. Afterwards it checks the mesh and
 and takes over any row that the device could not converge.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,20 +15,23 @@ import optimistix as optx
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float
 
-from shooting import flow, mesh
+from shooting import mesh
 from shooting.banded import Blocks
 from shooting.batch.blockwise import BlockwiseLU
 from shooting.batch.frontier import Frontier
 from shooting.batch.neighbour import Seed
 from shooting.batch.threads import cores
+from shooting.elimination import reducer
 from shooting.extremal import Extremal
-from shooting.hamiltonian import Pontryagin
+from shooting.hamiltonian import Pontryagin, Weights
 from shooting.homotopy import LOOSEST_MESH, predictor
 from shooting.newton import DampedNewton
 from shooting.problem import Problem
 from shooting.quiet import quiet_numerics
+from shooting.residual import ShootingFunction, boundary_conditions
 from shooting.run import Run
-from shooting.shooter import NEWTON_TOLERANCE, Shooter, boundary_conditions
+from shooting.shooter import NEWTON_TOLERANCE, Shooter
+from shooting.sliding import Layers, Sliding
 from warmstart.chunks import compiled
 
 MEMORY = 256e6  # bytes for one device's share of a chunk
@@ -61,6 +64,7 @@ class Chunk:
         self.model, devices = seeds[0].model, jax.local_devices()
         longest, k = max(seed.settled.extremal.nodes.shape for seed in seeds)
         self.nodes = 64 * int(np.ceil(1.3 * longest / 64))
+        self.layers = max(len(seed.settled.solved.layers.widths) for seed in seeds)
         # A row holds some fifty k × k matrices for each segment, between the stages and the factors.
         fits = int(MEMORY / (50 * 8 * self.nodes * k**2))
         # Wide chunks suit an accelerator; narrow ones keep each row close to a solved neighbour.
@@ -83,60 +87,72 @@ class Chunk:
         results: list[Extremal | None] = [None] * len(guesses)
         if given:
             stacked = self.stack(list(given.values()))
-            nodes, multipliers, converged = map(
-                np.asarray, newton_on_devices(self.model, self.devices, stacked)
+            times, nodes, multipliers, converged = map(
+                np.asarray, newton_on_devices(self.model, self.devices, *stacked)
             )
             for lane, (k, guess) in enumerate(given.items()):
                 if converged[lane]:
+                    own = lane, slice(len(guess.times))
                     results[k] = guess._replace(
-                        nodes=nodes[lane, : len(guess.times)], multipliers=multipliers[lane]
+                        times=times[own], nodes=nodes[own], multipliers=multipliers[lane]
                     )
         return results
 
-    def stack(self, guesses: list[Extremal]) -> Extremal:
-        def filled(e: Extremal) -> Extremal:
-            rows = np.minimum(np.arange(self.nodes), len(e.times) - 1)
-            return e._replace(
-                times=e.times[rows], nodes=e.nodes[rows], anchors=e.anchors[rows], gains=e.gains[rows]
-            )
+    def stack(self, guesses: list[Extremal]) -> tuple[Extremal, Layers]:
+        def filled(e: Extremal) -> tuple[Extremal, Layers]:
+            hats, widths = Layers.of(e.times, self.layers)
+            rows, spare = np.minimum(np.arange(self.nodes), len(e.times) - 1), (0, self.layers - len(widths))
+            layers = Layers(np.pad(hats[:, rows], (spare, (0, 0))), np.pad(widths, spare, constant_values=1))
+            return e.at_nodes(rows), layers
 
-        lanes = [filled(guesses[min(lane, len(guesses) - 1)]) for lane in range(self.rows)]
-        return jax.tree.map(lambda *parts: np.stack(parts), *lanes)
+        lanes = [filled(guess) for guess in guesses]
+        return jax.tree.map(lambda *parts: np.stack(parts), *lanes, *lanes[-1:] * (self.rows - len(lanes)))
+
+
+class _Traced(ShootingFunction):
+    def __init__(self, model: Pontryagin) -> None:
+        self.model = model
+
+    def over(self, function: Callable[..., Any], extremal: Extremal, rows: Any) -> Any:
+        return _over(function, self.model, extremal.weights, extremal.data, rows)
+
+    def boundary(self, extremal: Extremal) -> tuple[Array, Array, Array]:
+        e, last = extremal, jnp.concatenate([extremal.nodes[-1], extremal.multipliers])
+        return boundary_conditions(self.model, e.weights, e.data, e.nodes[0], last)
+
+    def factor(self, blocks: Blocks, scales: Float[Array, " unknowns"]) -> BlockwiseLU:
+        return BlockwiseLU.of(blocks, scales)
+
+    def invert(self, matrix: Float[Array, "j j"]) -> Float[Array, "j j"]:
+        return reducer(matrix)
+
+
+@partial(jax.jit, static_argnums=(0, 1))  # so that each function is traced once
+def _over(function: Callable[..., Any], model: Pontryagin, weights: Weights, data: Array, rows: Any) -> Any:
+    return jax.vmap(partial(function, model, weights, data))(rows)
 
 
 def _newton(
-    model: Pontryagin, guess: Extremal
-) -> tuple[Float[Array, "n+1 k"], Float[Array, " q"], Bool[Array, ""]]:
-    def across(function: Any, e: Extremal) -> Any:
-        return jax.vmap(partial(function, model, e.weights, e.data))(e.segments())
-
-    def ends(e: Extremal) -> tuple[Array, Array, Array]:
-        return boundary_conditions(
-            model, e.weights, e.data, e.nodes[0], jnp.concatenate([e.nodes[-1], e.multipliers])
-        )
-
-    def residual(unknowns: Array, _: None) -> Array:
-        e = guess.with_unknowns(unknowns)
-        initial, terminal, _jacobian = ends(e)
-        return jnp.concatenate([initial, (across(flow.cross, e).node - e.nodes[1:]).ravel(), terminal])
-
-    def factor(unknowns: Array, _: None) -> BlockwiseLU:
-        e = guess.with_unknowns(unknowns)
-        return BlockwiseLU.of(Blocks(across(flow.cross_jacobian, e), ends(e)[2]), e.scales())
-
-    solver, options = DampedNewton(NEWTON_TOLERANCE, MOST_JACOBIANS), dict(factor=factor, move=guess.move)
+    model: Pontryagin, guess: Extremal, layers: Layers
+) -> tuple[Float[Array, " n+1"], Float[Array, "n+1 k"], Float[Array, " q"], Bool[Array, ""]]:
+    system = Sliding(_Traced(model), guess, layers)
     root: optx.Solution = optx.root_find(
-        residual, solver, guess.unknowns, options=options, max_steps=3 * MOST_JACOBIANS, throw=False
+        lambda unknowns, _: system.residual(unknowns)[0],
+        DampedNewton(NEWTON_TOLERANCE, MOST_JACOBIANS),
+        system.start,
+        options=dict(factor=system.factor, move=system.move),
+        max_steps=3 * MOST_JACOBIANS,
+        throw=False,
     )
-    found = guess.with_unknowns(root.value)
-    return found.nodes, found.multipliers, jnp.asarray(root.result == optx.RESULTS.successful)
+    found = system.extremal(root.value)
+    return found.times, found.nodes, found.multipliers, jnp.asarray(root.result == optx.RESULTS.successful)
 
 
-def _sharded(model: Pontryagin, devices: Mesh, guesses: Extremal) -> tuple[Array, Array, Array]:
-    rows = PartitionSpec("rows")
-    each_device = jax.vmap(partial(_newton, model))
+def _sharded(model: Pontryagin, devices: Mesh, guesses: Extremal, layers: Layers) -> tuple[Array, ...]:
+    rows, each_device = PartitionSpec("rows"), jax.vmap(partial(_newton, model))
     # Diffrax's loops do not carry the annotations that the check needs.
-    return jax.shard_map(each_device, mesh=devices, in_specs=rows, out_specs=rows, check_vma=False)(guesses)
+    sharded = jax.shard_map(each_device, mesh=devices, in_specs=rows, out_specs=rows, check_vma=False)
+    return sharded(guesses, layers)
 
 
 newton_on_devices = compiled(_sharded, 0, 1)

@@ -1,8 +1,4 @@
-"""Solve one row, by continuation in the parameters from a solved neighbour or else in full.
-
-A finished extremal has layers too thin to survive a change of parameters. So what passes from row
-to row is a softened one, which each row then sharpens for itself.
-"""
+"""Solve one row, by continuation in the parameters from a solved neighbour or else in full."""
 
 from typing import NamedTuple
 
@@ -10,8 +6,7 @@ from shooting.attempt import Attempt
 from shooting.deadline import Deadline
 from shooting.extremal import Extremal
 from shooting.hamiltonian import Pontryagin, parts
-from shooting.homotopy import LOOSEST_MESH, PASSING_MESH, Path, Settled, follow, settle, tightened
-from shooting.moves import level_anchor, reanchor, reweigh
+from shooting.homotopy import Path, Settled, follow, settle
 from shooting.problem import Problem
 from shooting.quiet import quiet_numerics
 from shooting.run import Run
@@ -20,18 +15,16 @@ from shooting.schedule import Coupling
 from shooting.shooter import Shooter
 from shooting.structure import find_structure
 
-SOFT_THETA, SOFT_BARRIER = 1e3, 0.3
-RANGES = 0.3, 3.0  # of Δ against the unit that a row inherited; outside them it starts no other row
+SHORTEST_STRIDE = 4e-3  # of the way from a row to its neighbour
 
 
 class Seed(NamedTuple):
     """What a solved row hands to its neighbours."""
 
     model: Pontryagin
-    units: Units
+    units: Units  # with Δ as that row measured it
     coupling: Coupling
-    theta: float  # at which the gap closed
-    settled: Settled  # a softened extremal
+    settled: Settled  # on a sliding mesh
 
     def scaled(self, problem: Problem) -> Scaled:
         origin = problem._equations.initial_output(problem._numbers)
@@ -51,15 +44,7 @@ class Solution(NamedTuple):
 def in_full(problem: Problem, gap: float, deadline: Deadline) -> Solution:
     attempt = Attempt(problem, gap, None, deadline)
     list(attempt.steps())
-    run, stepper, last = attempt.result(), attempt.stepper, attempt.best.last
-    if not (run.success and stepper and last):
-        return Solution(run, None)
-    with quiet_numerics():
-        soft = _softened(stepper.shooter, last.settled, last.coupling)
-    theta = last.settled.extremal.weights.smoothing.theta
-    return Solution(
-        run, soft and Seed(stepper.shooter.model, attempt.scaled.units, last.coupling, theta, soft)
-    )
+    return _solution(attempt)
 
 
 def from_neighbour(
@@ -69,19 +54,17 @@ def from_neighbour(
     attempt, scaled = Attempt(problem, gap, None, deadline), seed.scaled(problem)
     stepper = attempt.begin(scaled, seed.model)
     with quiet_numerics():
-        soft = _carry(stepper.shooter, seed, scaled, guess)
-        sharp = soft and _sharpened(stepper.shooter, soft, seed, gap)
-        if sharp is not None:
-            list(attempt.record(stepper.close(sharp, seed.coupling, gap, polish=False)))
-    run = attempt.result()
-    usable = run.success and RANGES[0] < attempt.best.range < RANGES[1]
-    return Solution(run, seed._replace(settled=soft) if soft and usable else None)
+        stepper.shooter.sliding = True
+        if (here := _carry(stepper.shooter, seed, scaled, guess)) is not None:
+            list(attempt.record(stepper.close(here, seed.coupling, gap, polish=False)))
+    return _solution(attempt)
 
 
 def _carry(shooter: Shooter, seed: Seed, scaled: Scaled, guess: Extremal | None) -> Settled | None:
-    here = None if guess is None else settle(shooter, guess, PASSING_MESH)
+    tolerance = seed.settled.tolerance
+    here = None if guess is None else settle(shooter, guess, tolerance)
     if here is None:
-        here, arrived = follow(shooter, seed.settled, seed.path(scaled), 1.0, PASSING_MESH, shortest=2e-3)
+        here, arrived = follow(shooter, seed.settled, seed.path(scaled), 1.0, tolerance, SHORTEST_STRIDE)
         if not arrived:
             return None
     # A parameter that was 0 for the neighbour may bring in a term that its control law lacks.
@@ -89,14 +72,14 @@ def _carry(shooter: Shooter, seed: Seed, scaled: Scaled, guess: Extremal | None)
     return here if seed.model.structure.covers(structure) else None
 
 
-def _softened(shooter: Shooter, sharp: Settled, coupling: Coupling) -> Settled | None:
-    theta = min(sharp.extremal.weights.smoothing.theta, SOFT_THETA)
-    soft, arrived = reweigh(shooter, sharp, coupling, theta, SOFT_BARRIER)
-    return level_anchor(shooter, soft) if arrived else None
-
-
-def _sharpened(shooter: Shooter, soft: Settled, seed: Seed, gap: float) -> Settled | None:
-    """Back to weights at which the gap should close. The barrier's cost goes as its weight squared."""
-    anchored = reanchor(shooter, soft, PASSING_MESH)
-    sharp = reweigh(shooter, anchored, seed.coupling, seed.theta, 0.3 * gap**0.5, stride=3.2)[0]
-    return tightened(shooter, sharp, min(LOOSEST_MESH, 3e-3 * gap))
+def _solution(attempt: Attempt) -> Solution:
+    run, stepper, last = attempt.result(), attempt.stepper, attempt.best.last
+    if not (run.success and stepper and last):
+        return Solution(run, None)
+    shooter, units, settled = stepper.shooter, attempt.scaled.units, last.settled
+    if not shooter.sliding:
+        shooter.sliding = True
+        with quiet_numerics():
+            settled = settle(shooter, settled.extremal, settled.tolerance)
+    measured = units._replace(output=units.output * attempt.best.range)
+    return Solution(run, settled and Seed(shooter.model, measured, last.coupling, settled))

@@ -17,8 +17,8 @@ import numpy as np
 import shooting
 from benchmarks.peer import random_rows
 from benchmarks.problems import SIR_TABLE, sir_optimum
-from shooting.batch.threads import cores
 from shooting.models import sir
+from shooting.parallel import cores
 
 COLD = "import shooting, shooting.models as m; assert shooting.solve(m.sir(), schedule={}).success"
 

@@ -74,10 +74,7 @@ def bracket(shooter: Shooter, scaled: Scaled, extremal: Extremal) -> Bracket:
     dense = _with_quarters(shooter, extremal)
     local = shooter.look(dense)
     found = repaired(scaled, Curve.quartic(dense.times, expit(local.logit)))
-    regret = _barrier_regret(dense, local)
-    missed = np.zeros_like(regret)
-    if shooter.model.structure.general:
-        missed = np.maximum(_best_elsewhere(scaled, dense, local) - regret, 0)
+    regret, missed = _regret(shooter, scaled, dense, local)
     delta = overshoot(np.maximum(np.diff(local.output), 0).sum(), extremal.weights.smoothing)
     drift = _plateau_drift(dense, local) if shooter.model.structure.direct else 0.0
     return Bracket(
@@ -85,13 +82,32 @@ def bracket(shooter: Shooter, scaled: Scaled, extremal: Extremal) -> Bracket:
         local=local,
         replay=found,
         value=float(local.output[-1] + parts(extremal.nodes).xi[-1]),
-        regret=float(np.trapezoid(regret + missed, dense.times)),
-        missed=float(np.trapezoid(missed, dense.times)),
-        slackness=float(-extremal.multipliers @ shooter.constraints(extremal)),
+        regret=regret,
+        missed=missed,
+        slackness=_slackness(shooter, extremal),
         overshoot=max(delta, drift),
         drift=drift,
         integration=_integration_error(shooter, extremal),
     )
+
+
+def barrier_gap(shooter: Shooter, scaled: Scaled, extremal: Extremal) -> float:
+    """That of the extremal's bracket, without the cost of a replay."""
+    dense = _with_quarters(shooter, extremal)
+    return _regret(shooter, scaled, dense, shooter.look(dense))[0] + abs(_slackness(shooter, extremal))
+
+
+def _slackness(shooter: Shooter, extremal: Extremal) -> float:
+    return float(-extremal.multipliers @ shooter.constraints(extremal))
+
+
+def _regret(shooter: Shooter, scaled: Scaled, dense: Extremal, local: Local) -> tuple[float, float]:
+    """The whole of it, and the part that is missed."""
+    regret = _barrier_regret(dense, local)
+    missed = np.zeros_like(regret)
+    if shooter.model.structure.general:
+        missed = np.maximum(_best_elsewhere(scaled, dense, local) - regret, 0)
+    return float(np.trapezoid(regret + missed, dense.times)), float(np.trapezoid(missed, dense.times))
 
 
 def _with_quarters(shooter: Shooter, extremal: Extremal) -> Extremal:

@@ -15,14 +15,23 @@ class Deadline:
     def __init__(self, time_limit: float | None = None) -> None:
         unlimited = time_limit is None or time_limit == math.inf
         self.at = math.inf if unlimited else time.monotonic() + positive_number("time_limit", time_limit)
+        self.outer: Deadline | None = None
+
+    def nested(self) -> "Deadline":
+        """One that passes with this one, but can also be called off alone."""
+        inner = Deadline()
+        inner.outer = self
+        return inner
 
     def call_off(self) -> None:
         self.at = -math.inf
 
     def passed(self) -> bool:
-        return time.monotonic() > self.at
+        return time.monotonic() > self.at or bool(self.outer and self.outer.passed())
 
     def check(self) -> None:
+        if self.outer:
+            self.outer.check()
         if self.passed():
             if self.at == -math.inf:
                 raise Failure("interrupted", "Interrupted.")

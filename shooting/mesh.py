@@ -14,6 +14,7 @@ LONGEST = 1 / 40
 SHORTEST, THINNEST_LAYER = 1e-13, 1e-8
 MOST_GROWTH = 2.5  # log of how much a segment may amplify a perturbation
 MOST_SWING = 0.35  # across a segment, of the control and of the slope of sp(g)
+CONTACT = 2e-3  # no segment need be shorter for the sake of `_contact`
 ROUGH = 2.0
 ORDER = 5  # of the error estimate, in the segment's length
 
@@ -42,8 +43,22 @@ def excess(
     ] / MOST_GROWTH
     # A jump in the model never becomes smooth, but in a short enough segment it does no harm.
     lengths = np.diff(extremal.times)
-    worst = np.max([error, swing * (lengths > THINNEST_LAYER), contraction], axis=0)
+    worst = np.max(
+        [error, swing * (lengths > THINNEST_LAYER), contraction, _contact(extremal, local)], axis=0
+    )
     return np.fmin(worst, 1e3) * (lengths > SHORTEST)
+
+
+def _contact(extremal: Extremal, local: Local) -> Float[np.ndarray, " n"]:
+    """Where z rests on a plateau of y, the corner of ω is a spring whose rate is about √(θ·λ2)/λ1.
+
+    The extremal is smooth there, but Newton's iterates set it ringing, and long steps cannot follow that.
+    """
+    smoothing = extremal.weights.smoothing
+    lead, level = smoothing.lambda2 * parts(extremal.nodes).xi, np.abs(local.r) < 5
+    near = (np.minimum(lead[:-1], lead[1:]) < 10) & (np.maximum(lead[:-1], lead[1:]) > -2)
+    longest = max(0.5 * smoothing.lambda1 / np.sqrt(smoothing.theta * smoothing.lambda2), CONTACT)
+    return (near & level[:-1] & level[1:]) * np.diff(extremal.times) / longest
 
 
 def growth(jacobians: Float[np.ndarray, "n k k"]) -> Float[np.ndarray, " n"]:

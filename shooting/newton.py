@@ -15,7 +15,6 @@ from jaxtyping import Float
 
 Vector = Float[Any, " unknowns"]
 
-LEAST_DAMPING = 1e-3
 KEEP_JACOBIAN = 0.03  # a matrix is used again while it shrinks the correction this fast
 
 
@@ -96,7 +95,9 @@ class DampedNewton(optx.AbstractRootFinder):
 
         y, new = _choose(accepted, forward, back)
         spent = new.renew & (new.jacobians >= self.max_jacobians)
-        failed = ~new.converged & (spent | (new.damping < LEAST_DAMPING) | ~xp.isfinite(before))
+        # With few Jacobians to spend, short steps will not arrive, and a nearer start is the better try.
+        crawling = new.damping < 1.5 / self.max_jacobians**2
+        failed = ~new.converged & (spent | crawling | ~xp.isfinite(before))
         return y, new._replace(failed=failed), new.aux
 
     def terminate(  # type: ignore[override]

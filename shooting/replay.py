@@ -21,15 +21,12 @@ class Replay(NamedTuple):
     rollout: Rollout
     peak: float  # maximised between the steps; infinite if the integration failed
     error: float  # an estimate, for the outputs and the constraints
+    admissible: bool
 
     @classmethod
     def of(cls, control: Curve, rollout: Rollout, error: float) -> "Replay":
         peak = Curve.quartic(rollout.times, rollout.outputs).maximum() if rollout.finite else np.inf
-        return cls(control, rollout, peak, error)
-
-    @property
-    def admissible(self) -> bool:
-        return self.rollout.miss <= TOLERANCE and self.error <= 100 * TOLERANCE
+        return cls(control, rollout, peak, error, rollout.miss <= TOLERANCE and error <= 100 * TOLERANCE)
 
     @property
     def upper(self) -> float:

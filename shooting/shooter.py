@@ -23,7 +23,7 @@ from shooting.switches import Point, switches
 from warmstart.chunks import compiled, map_chunks
 from warmstart.rollout import terminal_constraints
 
-CHUNK = 128
+CHUNK = 192
 REMEMBERED = 8
 NEWTON_TOLERANCE = 3e-5
 

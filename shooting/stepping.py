@@ -2,16 +2,19 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from itertools import cycle
 
 import numpy as np
 
 from shooting.best import Best, Found
-from shooting.bracket import bracket
+from shooting.bracket import barrier_gap, bracket
 from shooting.curve import Curve
+from shooting.deadline import Deadline
 from shooting.first_guess import first_guess
 from shooting.homotopy import LOOSEST_MESH, Settled, advance, settle, tightened
 from shooting.moves import reanchor, reweigh, weights_path
+from shooting.parallel import map_ahead
 from shooting.scaling import Scaled
 from shooting.schedule import Coupling
 from shooting.shooter import Shooter
@@ -97,23 +100,39 @@ class Stepper:
     def through(self, start: Start, coupling: Coupling, epsilons: Sequence[float]) -> Iterator[Found]:
         """Solve P3^θ at each ε by a descent of its own, because the branch between two of them may fold."""
         starts = [(start.control, start.guess.multipliers, barrier) for barrier in (0.01, FIRST_BARRIER)]
-        for epsilon in epsilons:
-            descents = (self._descend(control, nu, coupling, epsilon, mu) for control, nu, mu in starts)
-            found = next(filter(None, (self._exact(here, coupling) for here in descents if here)), None)
-            if found is None:
-                return
-            self.best.add(found)
-            yield found
-            starts[2:] = [(found.bracket.replay.control, found.settled.extremal.multipliers, 0.01)]
+
+        def afresh(epsilon: float, deadline: Deadline) -> tuple[Found | None, int]:
+            own = Stepper(Shooter(self.shooter.model, deadline), self.scaled, self.best)
+            return own._exact_from(starts, coupling, epsilon), own.shooter.jacobians
+
+        with closing(map_ahead(afresh, epsilons, self.shooter.deadline)) as rows:
+            for epsilon, (found, jacobians) in zip(epsilons, rows, strict=True):
+                self.shooter.jacobians += jacobians
+                if found is None and (last := self.best.last):
+                    before = last.bracket.replay.control, last.settled.extremal.multipliers, 0.01
+                    found = self._exact_from([before], coupling, epsilon)
+                if found is None:
+                    return
+                self.best.add(found)
+                yield found
+
+    def _exact_from(
+        self, starts: Sequence[tuple[Curve, np.ndarray, float]], coupling: Coupling, epsilon: float
+    ) -> Found | None:
+        """From the first control, multipliers and barrier that lead there."""
+        descents = (self._descend(control, nu, coupling, epsilon, mu) for control, nu, mu in starts)
+        return next(filter(None, (self._exact(here, coupling) for here in descents if here)), None)
 
     def _exact(self, here: Settled, coupling: Coupling) -> Found | None:
         """Take the barriers away, at a fixed ε."""
         tolerance = LOOSEST_MESH / 10
         for _ in range(12):
-            found = self._bracket(here := reanchor(self.shooter, here, tolerance), coupling)
-            if found.bracket.barrier_gap <= EXACT_STEP and here.tolerance <= tolerance:
-                return found
-            factor = np.clip((found.bracket.barrier_gap / EXACT_STEP) ** 0.8, 3, 25)
+            here = reanchor(self.shooter, here, tolerance)
+            cost = barrier_gap(self.shooter, self.scaled, here.extremal)
+            if cost <= EXACT_STEP and here.tolerance <= tolerance:
+                return self._bracket(here, coupling)
+            # The cost falls as μ or faster.
+            factor = np.clip(1.3 * cost / EXACT_STEP, 2, 25)
             barrier = here.extremal.weights.barrier / factor
             here = reweigh(self.shooter, here, coupling, barrier=barrier, tolerance=tolerance)[0]
         return None

@@ -72,15 +72,23 @@ class CoarseMesh:
         rollout, m = self.roll_out(knots), self.system.controls
         linear = linearise(self.system, self.data, rollout)
         by_knots = np.einsum("kdjm,kjh->kdhm", linear.by_control, self.hats)
-        by_knots = by_knots.reshape(len(by_knots), -1, 2 * m)
-        state = np.zeros((rollout.states.shape[1], knots.size))
-        outputs = np.zeros((len(self.interval) // self.every + 1, knots.size))
-        for k, interval in enumerate(self.interval):
-            state = linear.by_state[k] @ state
-            state[:, interval * m : (interval + 2) * m] += by_knots[k]
-            if (k + 1) % self.every == 0:
-                outputs[(k + 1) // self.every] = linear.output_by_state[k] @ state
-        return _tamed(outputs), _tamed(rollout.constraints_by_state @ state)
+        d = rollout.states.shape[1]
+        by_state = linear.by_state.reshape(self.intervals, -1, d, d)
+        by_knots = by_knots.reshape(self.intervals, -1, d, 2 * m)
+        # Within all intervals at once: the state after each step, by the first state and the two knots.
+        within = np.concatenate([by_state, by_knots], axis=-1)
+        for step in range(1, within.shape[1]):
+            within[:, step] = by_state[:, step] @ within[:, step - 1]
+            within[:, step, :, d:] += by_knots[:, step]
+        # Then from one interval to the next: that first state and those two knots, by every knot.
+        inputs, unit = np.zeros((self.intervals + 1, d + 2 * m, knots.size)), np.eye(knots.size)
+        for k in range(self.intervals):
+            inputs[k, d:] = unit[k * m : (k + 2) * m]
+            inputs[k + 1, :d] = within[k, -1] @ inputs[k]
+        outputs = np.einsum("ksd,ksdj->ksj", linear.output_by_state.reshape(self.intervals, -1, d), within)
+        watched = (outputs[:, self.every - 1 :: self.every] @ inputs[:-1]).reshape(-1, knots.size)
+        constraints = rollout.constraints_by_state @ inputs[-1, :d]
+        return _tamed(np.vstack([np.zeros(knots.size), watched])), _tamed(constraints)
 
 
 def solve_p0(mesh: CoarseMesh, control: Float[np.ndarray, "knots m"], iterations: int) -> Guess:

@@ -20,12 +20,12 @@ from shooting.banded import Blocks
 from shooting.batch.blockwise import BlockwiseLU
 from shooting.batch.frontier import Frontier
 from shooting.batch.neighbour import Seed
-from shooting.batch.threads import cores
 from shooting.elimination import reducer
 from shooting.extremal import Extremal
 from shooting.hamiltonian import Pontryagin, Weights
 from shooting.homotopy import LOOSEST_MESH, predictor
 from shooting.newton import DampedNewton
+from shooting.parallel import cores, threads
 from shooting.problem import Problem
 from shooting.quiet import quiet_numerics
 from shooting.residual import ShootingFunction, boundary_conditions
@@ -40,7 +40,7 @@ MOST_JACOBIANS = 8
 
 def on_devices(problems: Sequence[Problem], gap: float) -> Iterator[tuple[int, Run]]:
     frontier = Frontier(problems, gap)
-    with frontier.threads(cores()) as pool:
+    with threads(cores(), frontier.deadline) as pool:
         yield from frontier.pilots(pool)
         chunk = None
         while frontier.waiting.any():

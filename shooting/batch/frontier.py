@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 
 import numpy as np
 from jaxtyping import Float
@@ -33,16 +32,6 @@ class Frontier:
         self.seeds: dict[int, Seed] = {}
         self.several_basins, self.deadline = False, Deadline()
 
-    @contextmanager
-    def threads(self, count: int) -> Iterator[ThreadPoolExecutor]:
-        """If the batch is abandoned, the rows that are running stop at their next Newton step."""
-        pool = ThreadPoolExecutor(count)
-        try:
-            yield pool
-        finally:
-            self.deadline.call_off()
-            pool.shutdown(cancel_futures=True)
-
     def pilots(self, pool: ThreadPoolExecutor) -> Iterator[tuple[int, Run]]:
         """Solve the middle row and the outermost in full.
 
@@ -50,18 +39,19 @@ class Frontier:
         carried out to the others, and if the two ways disagree every row gets both.
         """
         middle, *outer = self._spread_out()
-        first = in_full(self.problems[middle], self.gap, self.deadline)
-        yield middle, self.finish(middle, first)
+        central = pool.submit(in_full, self.problems[middle], self.gap, self.deadline)
 
         def both_ways(row: int) -> Solution:
-            full = in_full(self.problems[row], self.gap, self.deadline)
+            full, first = in_full(self.problems[row], self.gap, self.deadline), central.result()
             if first.seed is None:
                 return full
             near = from_neighbour(self.problems[row], self.gap, self.deadline, first.seed)
             self.several_basins |= near.run.lower > full.run.upper or full.run.lower > near.run.upper
             return _better(full, near)
 
-        for row, solution in zip(outer, pool.map(both_ways, outer), strict=True):
+        others = pool.map(both_ways, outer)
+        yield middle, self.finish(middle, central.result())
+        for row, solution in zip(outer, others, strict=True):
             yield row, self.finish(row, solution)
 
     def take(self) -> tuple[int, Seed | None]:

@@ -1,24 +1,20 @@
-"""The `cpu` back end. Threads share one compilation, and the compiled code runs without Python's lock."""
+"""The `cpu` back end: a row at a time on each core."""
 
-import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 
 from shooting.batch.frontier import Frontier
 from shooting.batch.neighbour import Solution
+from shooting.parallel import cores, threads
 from shooting.problem import Problem
 from shooting.run import Run
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def on_threads(
     problems: Sequence[Problem], gap: float, workers: int | None = None
 ) -> Iterator[tuple[int, Run]]:
     frontier, workers = Frontier(problems, gap), workers or cores()
-    with frontier.threads(workers) as pool:
+    with threads(workers, frontier.deadline) as pool:
         yield from frontier.pilots(pool)
         running: dict[Future[Solution], int] = {}
         while running or frontier.waiting.any():

@@ -49,6 +49,8 @@ def settle(shooter: Shooter, guess: Extremal, tolerance: float, max_jacobians: i
     """Alternate between refining the mesh and Newton's method, until both are content."""
     guess, effort, retries = mesh.refined_guess(shooter, guess, LOOSEST_MESH, rounds=2), 0, 2
     passing = tolerance > LOOSEST_MESH
+    # A mesh that slides from row to row would otherwise be refined again at nearly every row.
+    allowed = 1.6 if passing else 1.25 if shooter.sliding else 1
     for _ in range(10):
         if len(guess.times) > mesh.most_segments(guess):
             return None
@@ -56,11 +58,11 @@ def settle(shooter: Shooter, guess: Extremal, tolerance: float, max_jacobians: i
         effort = effort or solved.jacobians
         if solved.converged:
             too_long = mesh.assess(shooter, solved, tolerance)
-            if too_long.max() <= (1.6 if passing else 1):
+            if too_long.max() <= allowed:
                 return Settled(solved, tolerance, too_long, effort)
             guess = mesh.refined(shooter, solved.extremal, too_long, tolerance)
             continue
-        if retries == 0 or not solved.residual < HOPELESS:
+        if retries == 0 or shooter.sliding or not solved.residual < HOPELESS:
             return None
         # Newton stops short when a layer must move into long segments, so refine where it is heading.
         guess = mesh.refined_guess(shooter, solved.heading, LOOSEST_MESH, rounds=4)
@@ -79,10 +81,13 @@ def tightened(shooter: Shooter, here: Settled, tolerance: float) -> Settled | No
 def predictor(shooter: Shooter, here: Settled, path: Path) -> Callable[[float], Extremal]:
     """Guesses for places on a path that starts at `here`, without the nodes that `here` did not need."""
     if (nudged := path(here.extremal, NUDGE)).weights == here.extremal.weights:
-        ahead = slide(shooter, here.solved, nudged)
+        ahead, too_long = slide(shooter, here.solved, nudged), 2.5 * here.too_long  # it will be needed again
     else:
-        ahead = partial(predict, here.extremal, tangent(shooter, here.solved, nudged))
-    keep = ~mesh.removable(here.extremal, here.too_long, expit(shooter.look(here.extremal).logit))
+        ahead, too_long = (
+            partial(predict, here.extremal, tangent(shooter, here.solved, nudged)),
+            here.too_long,
+        )
+    keep = ~mesh.removable(here.extremal, too_long, expit(shooter.look(here.extremal).logit))
 
     def guess(length: float) -> Extremal:
         predicted = ahead(length, path(here.extremal, length))

@@ -66,6 +66,9 @@ def replay(scaled: Scaled, control: Curve, accuracy: float = ACCURACY) -> Replay
         settled = error <= accuracy or (error <= TOLERANCE and error > before / 2)
         if settled or 2 * parts * pieces > (MOST_STEPS if fine.finite else MOST_STEPS / 20):
             break
+        # Halving divides the error by 16 at best, so some halvings are not worth a look.
+        if accuracy * 16**2 < error < np.inf and 8 * parts * pieces <= MOST_STEPS:
+            fine, parts = roll_out_curve(scaled, control, 4 * parts), 4 * parts
         coarse, before, parts = fine, error, 2 * parts
     return Replay.of(control, fine, error)
 

@@ -2,10 +2,8 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -20,7 +18,7 @@ from shooting.quiet import quiet_numerics
 from shooting.residual import ShootingFunction, boundary_conditions
 from shooting.sliding import MOST_LAYERS, Layers, Sliding, SlidingLU
 from shooting.switches import Point, switches
-from warmstart.chunks import compiled, map_chunks
+from warmstart.chunks import RowKernel
 from warmstart.rollout import terminal_constraints
 
 CHUNK = 192
@@ -41,36 +39,34 @@ class Solved(NamedTuple):
     jacobians: int
 
 
-def _kernel(function: Callable[..., Any], row: type) -> Any:
-    def kernel(model: Pontryagin, weights: Array, data: Array, *rows: Array) -> Any:
-        return jax.vmap(partial(function, model, Weights(*weights), data))(row(*rows))
+def _unshared(shared: Array) -> tuple[Weights, Array]:
+    return Weights(*shared[: len(Weights._fields)]), shared[len(Weights._fields) :]
 
-    return compiled(kernel, 0)
+
+def _shared(extremal: Extremal) -> Float[np.ndarray, " weights+data"]:
+    return np.concatenate([extremal.weights, extremal.data])
+
+
+def _kernel(function: Callable[..., Any], kind: type) -> RowKernel:
+    return RowKernel(lambda model, shared, *row: function(model, *_unshared(shared), kind(*row)), CHUNK)
 
 
 _KERNELS = {
     function: _kernel(function, Segments) for function in (flow.cross, flow.cross_jacobian, flow.look)
 }
 _KERNELS[switches] = _kernel(switches, Point)
-_boundary = compiled(lambda model, weights, *rest: boundary_conditions(model, Weights(*weights), *rest), 0)
+_boundary = RowKernel(lambda model, shared, *ends: boundary_conditions(model, *_unshared(shared), *ends), 1)
 
 
 def compile_ahead(model: Pontryagin, data: Float[np.ndarray, " data"], states: int) -> list[Future]:
     """Start compiling the flow on other threads, so that the warm start runs meanwhile."""
-    m, times, weights = model.system.controls, np.zeros(CHUNK), np.ones(len(Weights._fields))
-    rows = (
-        times,
-        times,
-        np.zeros((CHUNK, 2 * states + 2)),
-        np.zeros((CHUNK, m)),
-        np.zeros((CHUNK, m)),
-        times > 0,
-    )
+    shared, time = np.append(np.ones(len(Weights._fields)), data), np.zeros(1)
+    node, anchor = np.zeros((1, 2 * states + 2)), np.zeros((1, model.system.controls))
 
     def call(*functions: Any) -> None:
         with quiet_numerics():
             for function in functions:
-                _KERNELS[function](model, weights, data, *rows)
+                _KERNELS[function](model, shared, Segments(time, time, node, anchor, anchor, time))
 
     pool = ThreadPoolExecutor(2)
     running = [pool.submit(call, flow.cross_jacobian), pool.submit(call, flow.cross, flow.look)]
@@ -115,19 +111,18 @@ class Shooter(ShootingFunction):
 
     def over(self, function: Callable[..., Any], extremal: Extremal, rows: Any) -> Any:
         """The mesh's tests, the predictor and Newton often ask in turn about the same points."""
-        arguments = [np.array(extremal.weights), extremal.data, *map(np.asarray, rows)]
-        key = function, b"".join(argument.tobytes() for argument in arguments)
+        shared = _shared(extremal)
+        key = function, b"".join([array.tobytes() for array in (shared, *rows)])
         if key not in self._recent:
             if len(self._recent) >= REMEMBERED:
                 del self._recent[next(iter(self._recent))]
-            kernel = partial(_KERNELS[function], self.model, *arguments[:2])
-            self._recent[key] = map_chunks(kernel, arguments[2:], CHUNK)
+            self._recent[key] = _KERNELS[function](self.model, shared, rows)
         return self._recent[key]
 
     def boundary(self, extremal: Extremal) -> tuple[Any, Any, Any]:
         e, last = extremal, np.concatenate([extremal.nodes[-1], extremal.multipliers])
-        initial, terminal, slopes = _boundary(self.model, np.array(e.weights), e.data, e.nodes[0], last)
-        return np.asarray(initial), np.asarray(terminal), np.asarray(slopes)
+        initial, terminal, slopes = _boundary(self.model, _shared(e), [e.nodes[:1], last[None]])
+        return initial[0], terminal[0], slopes[0]
 
     def factor(self, blocks: Blocks, scales: Float[np.ndarray, " unknowns"]) -> BandedLU:
         return BandedLU.of(blocks, scales)

@@ -1,13 +1,18 @@
 """Run a compiled function over any number of rows without compiling it again."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 # XLA's older CPU code generator compiles these many small kernels in half the time, and they run as fast.
 QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
+
+Shapes = tuple[tuple[int, ...], ...]
 
 
 def compiled(function: Callable[..., Any], *static: int) -> Any:
@@ -25,12 +30,47 @@ def chunks(arrays: Sequence[np.ndarray], size: int) -> Iterator[list[np.ndarray]
         yield [array[rows] for array in arrays]
 
 
-def joined(parts: Sequence[Any], count: int) -> Any:
-    """Put the results for `chunks` together again, as NumPy arrays."""
-    if len(parts) == 1:
-        return jax.tree.map(lambda piece: np.asarray(piece)[:count], parts[0])
-    return jax.tree.map(lambda *pieces: np.concatenate([np.asarray(p) for p in pieces])[:count], *parts)
-
-
 def map_chunks(kernel: Callable[..., Any], arrays: Sequence[np.ndarray], size: int) -> Any:
-    return joined([kernel(*chunk) for chunk in chunks(arrays, size)], len(arrays[0]))
+    """The results for `chunks`, put together again as NumPy arrays."""
+    parts = [kernel(*chunk) for chunk in chunks(arrays, size)]
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(arrays[0])], *parts)
+
+
+def as_table(arrays: Sequence[Any]) -> Float[Any, "rows columns"]:
+    """Side by side. Each array that passes to or from compiled code costs as much as a small kernel."""
+    xp = arrays[0].__array_namespace__()
+    return xp.concatenate([array.reshape(len(array), -1) for array in arrays], axis=1)
+
+
+def from_table(table: Float[Any, "rows columns"], shapes: Shapes) -> list[Any]:
+    """`shapes` are those of one row of each array."""
+    arrays, used = [], 0
+    for shape in shapes:
+        arrays.append(table[:, used : (used := used + math.prod(shape))].reshape(len(table), *shape))
+    return arrays
+
+
+class RowKernel:
+    """`function(static, shared, *row)` over any number of rows, which go in and come out as one table."""
+
+    def __init__(self, function: Callable[..., Any], size: int) -> None:
+        def kernel(static: Any, shapes: Shapes, shared: Array, table: Array) -> "_Packed":
+            results = jax.vmap(lambda *row: function(static, shared, *row))(*from_table(table, shapes))
+            arrays, structure = jax.tree.flatten(results)
+            return _Packed(as_table(arrays), (structure, tuple(array.shape[1:] for array in arrays)))
+
+        self.size, self.kernel = size, compiled(kernel, 0, 1)
+
+    def __call__(self, static: Any, shared: np.ndarray, arrays: Sequence[np.ndarray]) -> Any:
+        shapes, table = tuple(array.shape[1:] for array in arrays), as_table(arrays)
+        parts = [self.kernel(static, shapes, shared, *chunk) for chunk in chunks([table], self.size)]
+        results = np.concatenate([part.table for part in parts])[: len(table)]
+        structure, shapes = parts[0].layout
+        return structure.unflatten(from_table(results, shapes))
+
+
+@jax.tree_util.register_dataclass
+@dataclass
+class _Packed:
+    table: Array
+    layout: tuple[Any, Shapes] = field(metadata=dict(static=True))

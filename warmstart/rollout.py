@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from warmstart.chunks import chunks, compiled, joined, map_chunks
+from warmstart.chunks import as_table, chunks, compiled, from_table, map_chunks
 from warmstart.system import System
 
 CHUNK = 240
@@ -25,10 +25,7 @@ class Rollout(NamedTuple):
     constraints: Float[np.ndarray, " q"]  # the inequalities, then the equalities
     constraints_by_state: Float[np.ndarray, "q d"]  # their gradients at the final state
     inequalities: int
-
-    @property
-    def finite(self) -> bool:
-        return all(np.isfinite(part).all() for part in (self.states, self.outputs, self.constraints))
+    finite: bool
 
     @property
     def misses(self) -> Float[np.ndarray, " q"]:
@@ -76,14 +73,17 @@ def roll_out(
     times: Float[np.ndarray, " k+1"],
     controls: Float[np.ndarray, "k 3 m"],
 ) -> Rollout:
-    first_state, first_output = _start(system, data)
-    state, parts = first_state, []
-    for chunk in chunks([times[:-1], np.diff(times), controls], CHUNK):
-        state, part = _advance(system, data, state, *chunk)
+    state, first = _start(system, data)
+    parts = [first]
+    for (steps,) in chunks([as_table([times[:-1], np.diff(times), controls])], CHUNK):
+        state, part = _advance(system, data, state, steps)
         parts.append(part)
-    states, outputs = joined(parts, len(controls))
-    states, outputs = np.vstack([first_state, states]), np.append(first_output, outputs)
-    return Rollout(times, controls, states, outputs, *terminal_constraints(system, data, states[-1]))
+    table = np.concatenate(parts)[: len(times)]
+    states, outputs, finite = table[:, :-1], table[:, -1], bool(np.isfinite(table).all())
+    values, slopes, held = terminal_constraints(system, data, states[-1])
+    return Rollout(
+        times, controls, states, outputs, values, slopes, held, finite and np.isfinite(values).all()
+    )
 
 
 def terminal_constraints(
@@ -99,18 +99,21 @@ def linearise(system: System, data: Float[np.ndarray, " data"], rollout: Rollout
     return map_chunks(partial(_linearise, system, data), steps, CHUNK)
 
 
-def _start_values(system: System, data: Array) -> tuple[Array, Array]:
+def _start_values(system: System, data: Array) -> tuple[Array, Float[Array, "1 d+1"]]:
     x = system.start(data)
-    return x, system.output(jnp.zeros(()), x, data)
+    return x, jnp.append(x, system.output(jnp.zeros(()), x, data))[None]
 
 
-def _advance_chunk(system: System, data: Array, x: Array, t: Array, h: Array, controls: Array) -> tuple:
-    def advance(x: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+def _advance_chunk(system: System, data: Array, x: Array, steps: Array) -> tuple[Array, Float[Array, "chunk d+1"]]:
+    """The last state, and the state and the output after each step."""
+
+    def advance(x: Array, step: list[Array]) -> tuple[Array, Array]:
         x = runge_kutta_step(system, step[0], step[1], x, step[2], data)
         return x, x
 
-    x, states = jax.lax.scan(advance, x, (t, h, controls))
-    return x, (states, jax.vmap(system.output, (0, 0, None))(t + h, states, data))
+    t, h, controls = from_table(steps, ((), (), (3, system.controls)))
+    x, states = jax.lax.scan(advance, x, [t, h, controls])
+    return x, as_table([states, jax.vmap(system.output, (0, 0, None))(t + h, states, data)])
 
 
 def _constraint_values(system: System, data: Array, x: Array) -> tuple[Array, Array, Array]:

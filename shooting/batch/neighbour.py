@@ -16,6 +16,7 @@ from shooting.shooter import Shooter
 from shooting.structure import find_structure
 
 SHORTEST_STRIDE = 4e-3  # of the way from a row to its neighbour
+SPARE = 1e-3  # of the gap, spent on slack in each inequality so that most controls need no repair
 
 
 class Seed(NamedTuple):
@@ -77,9 +78,10 @@ def _solution(attempt: Attempt) -> Solution:
     if not (run.success and stepper and last):
         return Solution(run, None)
     shooter, units, settled = stepper.shooter, attempt.scaled.units, last.settled
-    if not shooter.sliding:
-        shooter.sliding = True
+    weights, spare = settled.extremal.weights, SPARE * attempt.gap
+    if weights.slackness < spare or not shooter.sliding:
+        shooter.sliding, weights = True, weights._replace(slackness=max(weights.slackness, spare))
         with quiet_numerics():
-            settled = settle(shooter, settled.extremal, settled.tolerance)
+            settled = settle(shooter, settled.extremal._replace(weights=weights), settled.tolerance)
     measured = units._replace(output=units.output * attempt.best.range)
     return Solution(run, settled and Seed(shooter.model, measured, last.coupling, settled))

@@ -21,7 +21,7 @@ from shooting.switches import Point, switches
 from warmstart.chunks import RowKernel
 from warmstart.rollout import terminal_constraints
 
-CHUNK = 192
+CHUNK = 160
 REMEMBERED = 8
 NEWTON_TOLERANCE = 3e-5
 

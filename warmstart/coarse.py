@@ -16,6 +16,7 @@ from warmstart.system import System
 FEASIBLE = 1e-4  # a scaled constraint miss that shooting can take over from
 WATCHED_PER_INTERVAL = 4  # the times in each interval at which y ≤ z is imposed
 WEIGHT = 10.0  # on the cost: SLSQP starts from a unit Hessian, and this lengthens its first steps
+HEAD_START = 1e-6  # of P1's z; with none, z − y is 0 all the way up, and SLSQP finds no feasible step
 FAR = 1e6  # stands in for the values of a rollout that blew up, so that the line search backs off
 
 Vector = Float[np.ndarray, " _"]
@@ -124,7 +125,7 @@ def solve_p1(mesh: CoarseMesh, start: Guess, iterations: int) -> Guess:
     def level(y: Vector, v: Vector) -> tuple[Vector, Matrix, Matrix]:
         rise, share = np.maximum(np.diff(y), 0), 1 - owner @ v
         by_output = (before * (share * (rise > 0))) @ difference
-        return y[0] + before @ (rise * share), by_output, -(before * rise) @ owner
+        return y[0] + HEAD_START + before @ (rise * share), by_output, -(before * rise) @ owner
 
     found, converged = _minimise_level(mesh, start.control, level, _least_v(y, owner), (0, 1), iterations)
     return found if converged and found.rank <= start.rank else start

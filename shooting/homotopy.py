@@ -21,6 +21,7 @@ PASSING_MESH = 1e-5  # and of one that is only passed through
 # A path is paced so that a unit of it changes the weights by about a factor e.
 SHORTEST_STRIDE, LONGEST_STRIDE = 0.03, 2.5
 MOST_STRIDES = 80
+MOST_GROWN = 4.0  # the factor by which a failed Newton solve may enlarge the mesh
 HOPELESS = 1e3  # a scaled Newton correction that says nothing about where the root is
 
 _log = logging.getLogger(__name__)
@@ -66,7 +67,10 @@ def settle(shooter: Shooter, guess: Extremal, tolerance: float, max_jacobians: i
             return None
         # Newton stops short when a layer must move into long segments, so refine where it is heading.
         guess = mesh.refined_guess(shooter, solved.heading, LOOSEST_MESH, rounds=4)
-        if len(guess.times) == len(solved.heading.times):
+        grown = len(guess.times) / len(solved.heading.times)
+        if grown > MOST_GROWN or (grown == 1 and solved.jacobians < max_jacobians):
+            return None  # it is heading for nothing like an extremal, or would stop again where it did
+        if grown == 1:
             guess = solved.extremal
         retries, effort = retries - 1, effort + 1
     return None
@@ -114,6 +118,8 @@ def advance(
             return None
     _log.debug("a stride of %.3g reached %d segments", length, len(found.too_long))
     growth = 2.0 if found.effort <= 3 else 1.3 if found.effort <= 5 else 0.9
+    if length < min(stride, longest):  # a longer one has just failed
+        growth = min(growth, 1.3)
     following = max(length * growth, stride if length == longest else 0)
     return Stride(found, length, min(following, LONGEST_STRIDE))
 

@@ -1,18 +1,19 @@
 """Independent solves on threads, which share one compilation and run it without Python's lock."""
 
 import os
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
+
+import numpy as np
 
 from shooting.deadline import Deadline
 from shooting.quiet import quiet_numerics
 
 Item, Result = TypeVar("Item"), TypeVar("Result")
 
-MOST_AHEAD = 4  # more threads than this would only wait for the lock
+MOST_THREADS = 4  # more would only wait for the lock
 
 
 def cores() -> int:
@@ -31,20 +32,22 @@ def threads(count: int, deadline: Deadline) -> Iterator[ThreadPoolExecutor]:
 
 
 def map_ahead(
-    solve: Callable[[Item, Deadline], Result], items: Iterable[Item], deadline: Deadline
+    solve: Callable[[Item, Deadline], Result], items: Sequence[Item], deadline: Deadline
 ) -> Generator[Result, None, None]:
-    """Results in order. It keeps only a few ahead of its reader, who may never ask for the rest."""
-    count, own = min(cores(), MOST_AHEAD), deadline.nested()
-    running: deque[Future[Result]] = deque()
+    """Results in order, for items of which the later take longer.
+
+    It works on a few at a time, since its reader may never ask for the rest. One thread starts with the
+    first of them, and the others with the last, which would otherwise be left to finish alone.
+    """
+    count, own = min(cores(), MOST_THREADS), deadline.nested()
 
     def quietly(item: Item) -> Result:
         with quiet_numerics():
             return solve(item, own)
 
     with threads(count, own) as pool:
-        for item in items:
-            running.append(pool.submit(quietly, item))
-            if len(running) > count:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
+        for first in range(0, len(items), 3 * count):
+            few = list(range(len(items))[first : first + 3 * count])
+            order = np.roll(few, count - 1)
+            running = {k: pool.submit(quietly, items[k]) for k in order}
+            yield from (running[k].result() for k in few)

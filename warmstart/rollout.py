@@ -104,7 +104,9 @@ def _start_values(system: System, data: Array) -> tuple[Array, Float[Array, "1 d
     return x, jnp.append(x, system.output(jnp.zeros(()), x, data))[None]
 
 
-def _advance_chunk(system: System, data: Array, x: Array, steps: Array) -> tuple[Array, Float[Array, "chunk d+1"]]:
+def _advance_chunk(
+    system: System, data: Array, x: Array, steps: Array
+) -> tuple[Array, Float[Array, "chunk d+1"]]:
     """The last state, and the state and the output after each step."""
 
     def advance(x: Array, step: list[Array]) -> tuple[Array, Array]:

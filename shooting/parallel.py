@@ -11,7 +11,8 @@ import numpy as np
 from shooting.deadline import Deadline
 from shooting.quiet import quiet_numerics
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 MOST_THREADS = 4  # more would only wait for the lock
 

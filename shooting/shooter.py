@@ -51,7 +51,7 @@ def _kernel(function: Callable[..., Any], kind: type) -> RowKernel:
     return RowKernel(lambda model, shared, *row: function(model, *_unshared(shared), kind(*row)), CHUNK)
 
 
-_KERNELS = {
+_KERNELS: dict[Callable[..., Any], RowKernel] = {
     function: _kernel(function, Segments) for function in (flow.cross, flow.cross_jacobian, flow.look)
 }
 _KERNELS[switches] = _kernel(switches, Point)

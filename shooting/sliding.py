@@ -32,7 +32,8 @@ class Layers(NamedTuple):
     @classmethod
     def of(cls, times: Float[np.ndarray, " n+1"], most: int = MOST_LAYERS) -> "Layers":
         """The thinnest segments, no two of them close to each other or to an end."""
-        lengths, starts, chosen = np.diff(times), times[:-1], []
+        chosen: list[np.intp] = []
+        lengths, starts = np.diff(times), times[:-1]
         free = (lengths < THIN) & (starts > APART) & (starts < 1 - APART)
         while free.any() and len(chosen) < most:
             chosen.append(np.where(free, lengths, np.inf).argmin())

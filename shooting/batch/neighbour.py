@@ -77,11 +77,12 @@ def _solution(attempt: Attempt) -> Solution:
     run, stepper, last = attempt.result(), attempt.stepper, attempt.best.last
     if not (run.success and stepper and last):
         return Solution(run, None)
-    shooter, units, settled = stepper.shooter, attempt.scaled.units, last.settled
-    weights, spare = settled.extremal.weights, SPARE * attempt.gap
+    shooter, units, here = stepper.shooter, attempt.scaled.units, last.settled
+    weights, spare = here.extremal.weights, SPARE * attempt.gap
+    settled: Settled | None = here
     if weights.slackness < spare or not shooter.sliding:
         shooter.sliding, weights = True, weights._replace(slackness=max(weights.slackness, spare))
         with quiet_numerics():
-            settled = settle(shooter, settled.extremal._replace(weights=weights), settled.tolerance)
+            settled = settle(shooter, here.extremal._replace(weights=weights), here.tolerance)
     measured = units._replace(output=units.output * attempt.best.range)
     return Solution(run, settled and Seed(shooter.model, measured, last.coupling, settled))

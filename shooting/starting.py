@@ -86,7 +86,9 @@ class _Search:
     def survey(self, trials: list[Knots]) -> Guess:
         mesh = self.mesh(SURVEY_INTERVALS)
         usable = [control for control in trials if mesh.roll_out(control.ravel()).finite] or trials
-        return min((solve_p0(mesh, control, iterations=30) for control in usable), key=lambda g: g.rank)
+        # Long first steps would throw all the starts into one basin, and one cut short cannot be ranked.
+        guesses = (solve_p0(mesh, control, iterations=100, weight=1.0) for control in usable)
+        return min(guesses, key=lambda guess: guess.rank)
 
     def refine(self, control: Knots) -> Guess:
         """Solve P0 from `control`, until the answer has the scales and steps that it was solved with."""

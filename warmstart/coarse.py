@@ -92,7 +92,9 @@ class CoarseMesh:
         return _tamed(np.vstack([np.zeros(knots.size), watched])), _tamed(constraints)
 
 
-def solve_p0(mesh: CoarseMesh, control: Float[np.ndarray, "knots m"], iterations: int) -> Guess:
+def solve_p0(
+    mesh: CoarseMesh, control: Float[np.ndarray, "knots m"], iterations: int, weight: float = WEIGHT
+) -> Guess:
     """Minimise a constant z with y ≤ z. If that ends infeasible, restore the constraints and try again."""
 
     def level(y: Vector, z: Vector) -> tuple[Vector, Matrix, Matrix]:
@@ -100,7 +102,7 @@ def solve_p0(mesh: CoarseMesh, control: Float[np.ndarray, "knots m"], iterations
 
     def descend(control: Matrix) -> Guess:
         peak = mesh.values(control.ravel())[0].max(keepdims=True)
-        return _minimise_level(mesh, control, level, peak, (-np.inf, np.inf), iterations)[0]
+        return _minimise_level(mesh, control, level, peak, (-np.inf, np.inf), iterations, weight)[0]
 
     guesses = [descend(control)]
     if not guesses[0].rollout.miss <= FEASIBLE:
@@ -167,6 +169,7 @@ def _minimise_level(
     extra: Vector,
     extra_bounds: tuple[float, float],
     iterations: int,
+    weight: float = WEIGHT,
 ) -> tuple[Guess, bool]:
     """Minimise z(1) over the knots and `extra`, where `level(y, extra)` gives z and its two Jacobians."""
     size, first = control.size, mesh.roll_out(control.ravel())
@@ -177,7 +180,7 @@ def _minimise_level(
     def rows(point: Vector) -> Vector:
         y, constraints = mesh.values(point[:size])
         z = level(y, point[size:])[0]
-        return np.concatenate([WEIGHT * z[-1:], -np.roll(constraints, equalities), z - y])
+        return np.concatenate([weight * z[-1:], -np.roll(constraints, equalities), z - y])
 
     def slopes(point: Vector) -> Matrix:
         if point.tobytes() not in cache:
@@ -189,7 +192,7 @@ def _minimise_level(
             )
             wide[len(constraints) :] -= dz
             cache.clear()
-            cache[point.tobytes()] = np.vstack([WEIGHT * dz[-1], -wide])
+            cache[point.tobytes()] = np.vstack([weight * dz[-1], -wide])
         return cache[point.tobytes()]
 
     def rule(kind: str, part: slice) -> dict:
@@ -206,7 +209,7 @@ def _minimise_level(
         callback=mesh.watch,
     )
     knots = np.clip(np.nan_to_num(found.x[:size], nan=0.5), 0, 1)
-    multipliers = np.roll(found.multipliers[: len(first.constraints)], -equalities) / WEIGHT
+    multipliers = np.roll(found.multipliers[: len(first.constraints)], -equalities) / weight
     return Guess(knots.reshape(control.shape), _tamed(multipliers), mesh.roll_out(knots)), found.success
 
 

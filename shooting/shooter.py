@@ -1,5 +1,6 @@
 """The shooting function and its Newton solve, driven from the host on a mesh of any length."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float
 from shooting import flow
 from shooting.banded import BandedLU, Blocks
 from shooting.deadline import Deadline
+from shooting.errors import Failure
 from shooting.extremal import Extremal
 from shooting.flow import Segments
 from shooting.hamiltonian import Pontryagin, Weights, parts
@@ -79,6 +81,7 @@ class Shooter(ShootingFunction):
 
     def __init__(self, model: Pontryagin, deadline: Deadline | None = None, sliding: bool = False) -> None:
         self.model, self.deadline, self.sliding, self.jacobians = model, deadline or Deadline(), sliding, 0
+        self.work, self.allowance = 0, np.inf  # in chunks of Jacobians
         self._recent: dict[Any, Any] = {}
 
     def newton(self, guess: Extremal, max_jacobians: int, tolerance: float = NEWTON_TOLERANCE) -> Solved:
@@ -106,7 +109,9 @@ class Shooter(ShootingFunction):
         return terminal_constraints(self.model.system, extremal.data, parts(extremal.nodes[-1]).state)[0]
 
     def jacobian(self, extremal: Extremal) -> tuple[Blocks, Float[np.ndarray, "n k 2"]]:
-        self.jacobians += 1
+        if self.work > self.allowance:
+            raise Failure("gap_not_reached", "Continuing from a neighbour would cost more than a full solve.")
+        self.jacobians, self.work = self.jacobians + 1, self.work + math.ceil(len(extremal.times) / CHUNK)
         return super().jacobian(extremal)
 
     def over(self, function: Callable[..., Any], extremal: Extremal, rows: Any) -> Any:

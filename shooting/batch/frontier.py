@@ -1,5 +1,6 @@
 """The order of a batch: a few pilot rows in full, then always the row nearest to a solved one."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -13,6 +14,7 @@ from shooting.problem import Problem
 from shooting.run import Run
 
 MOST_PILOTS = 5
+LEAST_SHARE = 0.2  # of the work of a full solve, that a row may spend on its neighbour's extremal
 
 
 def places(problems: Sequence[Problem]) -> Float[np.ndarray, "rows varied"]:
@@ -30,28 +32,27 @@ class Frontier:
         self.waiting = np.ones(len(problems), bool)
         self.distance, self.nearest = np.full(len(problems), np.inf), np.full(len(problems), -1)
         self.seeds: dict[int, Seed] = {}
+        self.arrivals: deque[bool] = deque(maxlen=16)  # of the latest rows, from their neighbours
         self.several_basins, self.deadline = False, Deadline()
 
     def pilots(self, pool: ThreadPoolExecutor) -> Iterator[tuple[int, Run]]:
         """Solve the middle row and the outermost in full.
 
-        A neighbour's extremal may lie in a basin that is no longer the best. So the middle row's is also
-        carried out to the others, and if the two ways disagree every row gets both.
+        A neighbour's extremal may lie in a basin that is no longer the best. So each is also solved from
+        the first that succeeds, and if the two ways disagree every row gets both.
         """
-        middle, *outer = self._spread_out()
-        central = pool.submit(in_full, self.problems[middle], self.gap, self.deadline)
+        rows = self._spread_out()
+        full = {row: pool.submit(in_full, self.problems[row], self.gap, self.deadline) for row in rows}
 
         def both_ways(row: int) -> Solution:
-            full, first = in_full(self.problems[row], self.gap, self.deadline), central.result()
-            if first.seed is None:
-                return full
-            near = from_neighbour(self.problems[row], self.gap, self.deadline, first.seed)
-            self.several_basins |= near.run.lower > full.run.upper or full.run.lower > near.run.upper
-            return _better(full, near)
+            origin = next((k for k in rows if full[k].result().seed), row)
+            if origin == row:
+                return full[row].result()
+            near, own = self._from_afar(row, origin, full[origin].result()), full[row].result()
+            self.several_basins |= near.run.lower > own.run.upper or own.run.lower > near.run.upper
+            return _better(own, near)
 
-        others = pool.map(both_ways, outer)
-        yield middle, self.finish(middle, central.result())
-        for row, solution in zip(outer, others, strict=True):
+        for row, solution in zip(rows, pool.map(both_ways, rows), strict=True):
             yield row, self.finish(row, solution)
 
     def take(self) -> tuple[int, Seed | None]:
@@ -65,7 +66,7 @@ class Frontier:
         problem = self.problems[row]
         if seed is None:
             return in_full(problem, self.gap, self.deadline)
-        near = from_neighbour(problem, self.gap, self.deadline, seed, guess)
+        near = self._carry(row, seed, guess)
         if near.run.success and not self.several_basins:
             return near
         return _better(in_full(problem, self.gap, self.deadline), near)
@@ -81,6 +82,21 @@ class Frontier:
             )
             self.seeds = {k: self.seeds[k] for k in np.unique(self.nearest[self.waiting])}
         return solution.run
+
+    def _carry(self, row: int, seed: Seed, guess: Extremal | None = None) -> Solution:
+        """Continuation may spend the less, the more often it has failed, so a hard batch loses little."""
+        share = max((1 + self.arrivals.count(True)) / (1 + len(self.arrivals)), LEAST_SHARE)
+        near = from_neighbour(self.problems[row], self.gap, self.deadline, seed, share, guess)
+        self.arrivals.append(near.run.success)
+        return near
+
+    def _from_afar(self, row: int, origin: int, solved: Solution) -> Solution:
+        """In the basin of `origin`: from its extremal, or else by a full solve from its control."""
+        assert solved.seed is not None
+        if (near := self._carry(row, solved.seed)).run.success:
+            return near
+        stretch = self.problems[origin]._numbers.horizon / self.problems[row]._numbers.horizon
+        return in_full(self.problems[row], self.gap, self.deadline, lambda t: solved.run.control(stretch * t))
 
     def _spread_out(self) -> list[int]:
         """The row nearest the middle, then each time the row furthest from those chosen."""

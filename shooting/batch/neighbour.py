@@ -1,8 +1,10 @@
 """Solve one row, by continuation in the parameters from a solved neighbour or else in full."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 from shooting.attempt import Attempt
+from shooting.best import Found
 from shooting.deadline import Deadline
 from shooting.extremal import Extremal
 from shooting.hamiltonian import Pontryagin, parts
@@ -16,6 +18,7 @@ from shooting.shooter import Shooter
 from shooting.structure import find_structure
 
 SHORTEST_STRIDE = 4e-3  # of the way from a row to its neighbour
+WARM_START_WORK = 30  # about what the direct solution costs, in the shooter's units of work
 SPARE = 1e-3  # of the gap, spent on slack in each inequality so that most controls need no repair
 
 
@@ -26,6 +29,7 @@ class Seed(NamedTuple):
     units: Units  # with Δ as that row measured it
     coupling: Coupling
     settled: Settled  # on a sliding mesh
+    full_work: int  # that of the full solve from which it descends
 
     def scaled(self, problem: Problem) -> Scaled:
         origin = problem._equations.initial_output(problem._numbers)
@@ -42,23 +46,29 @@ class Solution(NamedTuple):
     seed: Seed | None
 
 
-def in_full(problem: Problem, gap: float, deadline: Deadline) -> Solution:
+def in_full(problem: Problem, gap: float, deadline: Deadline, start: Any = None) -> Solution:
     attempt = Attempt(problem, gap, None, deadline)
-    list(attempt.steps())
-    return _solution(attempt)
+    list(attempt.steps(start))
+    return _solution(attempt, None)
 
 
 def from_neighbour(
-    problem: Problem, gap: float, deadline: Deadline, seed: Seed, guess: Extremal | None = None
+    problem: Problem, gap: float, deadline: Deadline, seed: Seed, share: float, guess: Extremal | None = None
 ) -> Solution:
-    """`guess` is the seed's extremal for this problem, if that is already converged or nearly."""
+    """It gives up after `share` of the work of a full solve.
+
+    `guess` is the seed's extremal for this problem, if that is already converged or nearly.
+    """
     attempt, scaled = Attempt(problem, gap, None, deadline), seed.scaled(problem)
     stepper = attempt.begin(scaled, seed.model)
-    with quiet_numerics():
-        stepper.shooter.sliding = True
+    stepper.shooter.sliding, stepper.shooter.allowance = True, share * seed.full_work
+
+    def extremals() -> Iterator[Found]:
         if (here := _carry(stepper.shooter, seed, scaled, guess)) is not None:
-            list(attempt.record(stepper.close(here, seed.coupling, gap, polish=False)))
-    return _solution(attempt)
+            yield from stepper.close(here, seed.coupling, gap, polish=False)
+
+    list(attempt.record(extremals()))
+    return _solution(attempt, seed)
 
 
 def _carry(shooter: Shooter, seed: Seed, scaled: Scaled, guess: Extremal | None) -> Settled | None:
@@ -73,16 +83,22 @@ def _carry(shooter: Shooter, seed: Seed, scaled: Scaled, guess: Extremal | None)
     return here if seed.model.structure.covers(structure) else None
 
 
-def _solution(attempt: Attempt) -> Solution:
+def _solution(attempt: Attempt, parent: Seed | None) -> Solution:
     run, stepper, last = attempt.result(), attempt.stepper, attempt.best.last
     if not (run.success and stepper and last):
         return Solution(run, None)
-    shooter, units, here = stepper.shooter, attempt.scaled.units, last.settled
-    weights, spare = here.extremal.weights, SPARE * attempt.gap
-    settled: Settled | None = here
-    if weights.slackness < spare or not shooter.sliding:
-        shooter.sliding, weights = True, weights._replace(slackness=max(weights.slackness, spare))
+    model, units, spare = stepper.shooter.model, attempt.scaled.units, SPARE * attempt.gap
+    settled: Settled | None = last.settled
+    if parent is None or parent.settled.extremal.weights != last.settled.extremal.weights:
         with quiet_numerics():
-            settled = settle(shooter, here.extremal._replace(weights=weights), here.tolerance)
+            settled = _with_slack(Shooter(model, attempt.deadline, sliding=True), last.settled, spare)
     measured = units._replace(output=units.output * attempt.best.range)
-    return Solution(run, settled and Seed(shooter.model, measured, last.coupling, settled))
+    work = parent.full_work if parent else stepper.shooter.work + WARM_START_WORK
+    return Solution(run, settled and Seed(model, measured, last.coupling, settled, work))
+
+
+def _with_slack(shooter: Shooter, here: Settled, spare: float) -> Settled | None:
+    """Or as it is, if an inequality has no room for slack, like a budget of zero."""
+    e = here.extremal
+    slack = e._replace(weights=e.weights._replace(slackness=max(e.weights.slackness, spare)))
+    return settle(shooter, slack, here.tolerance) or settle(shooter, e, here.tolerance)

@@ -120,7 +120,7 @@ class Attempt:
                 upper, trajectories = best.upper, self._trajectories(best.above)
             if best.last and self.stepper:
                 slopes = sensitivities(self.stepper.shooter.model, scaled, best.last.bracket)
-        first = problem._equations.initial_output(problem._numbers)
+        first = problem._initial_output
         return Run(
             status=status,
             message=message,

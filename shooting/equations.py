@@ -73,19 +73,17 @@ class Equations:
             used += size
         return Parameters(parts)
 
-    def check_start(self, numbers: Numbers) -> None:
-        """Refuse a model that is not finite at t = 0, with the control at mid-range."""
+    def initial_output(self, numbers: Numbers) -> float:
+        """y(0), which no control can change. It refuses a model that is not finite there."""
         middle = (numbers.low + numbers.high) / 2
-        for field, value in self._at_start(numbers.x0, middle, numbers.params).items():
+        values = self._at_start(numbers.x0, middle, numbers.params)
+        for field, value in values.items():
             if not np.isfinite(np.asarray(value)).all():
                 raise ProblemError(
                     f"{field} gives NaN or infinity at t = 0, x = x0, u = {middle.tolist()}; look for a "
                     "division by zero, or a log or root of a negative number, and check x0 and params"
                 )
-
-    def initial_output(self, numbers: Numbers) -> float:
-        """y(0), which no control can change."""
-        return float(self._at_start(numbers.x0, numbers.low, numbers.params)["output"])
+        return float(values["output"])
 
     def _values_at_start(
         self, x: Float[Array, " n"], u: Float[Array, " m"], p: Float[Array, " p"]

@@ -52,6 +52,8 @@ class Problem:
     control_names: Sequence[str] | None = None
     _numbers: Numbers = field(init=False, repr=False)
     _equations: Equations = field(init=False, repr=False)
+    _initial_output: float = field(init=False, repr=False)
+    _slopes: Any = field(init=False, repr=False, default=None)  # `number_slopes`, in a helper process
     _state_names: tuple[str, ...] = field(init=False, repr=False)
     _control_names: tuple[str, ...] = field(init=False, repr=False)
 
@@ -67,8 +69,8 @@ class Problem:
         equations = Equations(
             self.dynamics, self.output, rates, self.terminal_eq, self.terminal_ineq, params, numbers
         )
-        equations.check_start(numbers)
         self._set(
+            _initial_output=equations.initial_output(numbers),
             _numbers=numbers,
             _equations=equations,
             _state_names=read_names("state_names", self.state_names, equations.states, "x"),
@@ -87,9 +89,8 @@ class Problem:
         numbers = self._numbers_for(params)
         if (len(numbers.x0), len(numbers.low)) != (self._equations.states, self._equations.controls):
             raise ProblemError("x0 and control_bounds must keep their lengths; state a new Problem instead")
-        self._equations.check_start(numbers)
-        changed = object.__new__(Problem)
-        changed._set(**vars(self) | dict(params=params, _numbers=numbers))
+        first, changed = self._equations.initial_output(numbers), object.__new__(Problem)
+        changed._set(**vars(self) | dict(params=params, _numbers=numbers, _initial_output=first))
         return changed
 
     def __reduce__(self) -> tuple[Any, ...]:

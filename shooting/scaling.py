@@ -62,7 +62,7 @@ class Scaled(NamedTuple):
         states = np.where(states > 0, states, old.states)
         slopes = [np.linalg.norm(r.constraints_by_state * states / old.states, axis=1) for r in rollouts]
         constraints = _typical(np.nan_to_num(slopes, posinf=0)) * old.constraints
-        origin = self.problem._equations.initial_output(self.problem._numbers)
+        origin = self.problem._initial_output
         output = max(output, 1e-9 * abs(origin)) or old.output
         units = Units(states, np.where(constraints > 0, constraints, old.constraints), output, origin)
         return Scaled.of(self.problem, units)

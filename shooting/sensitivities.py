@@ -14,8 +14,10 @@ from shooting.curve import Curve
 from shooting.errors import ProblemError
 from shooting.hamiltonian import Pontryagin, Weights, parts
 from shooting.inputs import Parameters
-from shooting.scaling import Scaled, pack
-from warmstart.chunks import chunks, compiled
+from shooting.problem import Problem
+from shooting.scaling import Scaled
+from warmstart.chunks import chunks
+from warmstart.kernels import Kernel
 
 CHUNK = 512
 
@@ -33,7 +35,9 @@ def sensitivities(model: Pontryagin, scaled: Scaled, found: Bracket) -> dict[str
     results = [kernel(w, *row) for w, row in zip(weight.reshape(-1, CHUNK), rows, strict=True)]
     by_data = scaled.units.output * (np.asarray(results[0][0]) + sum(np.asarray(r[1]) for r in results))
     count = len(problem._numbers.params)
-    slopes = problem._equations.unpack(by_data[:count] + _through_numbers(scaled, by_data))
+    for index, slope in (number_slopes(problem) if problem._slopes is None else problem._slopes).items():
+        by_data[index] += by_data[count : count + len(slope)] @ slope
+    slopes = problem._equations.unpack(by_data[:count])
     return {name: slope if slope.ndim else float(slope) for name, slope in slopes.items()}
 
 
@@ -59,7 +63,7 @@ def _lagrangian_by_data(
     return jax.grad(boundary)(data), jax.grad(running)(data)
 
 
-_by_data = compiled(_lagrangian_by_data, 0)
+_by_data = Kernel(_lagrangian_by_data)
 
 
 class _Watched(Parameters):
@@ -72,29 +76,28 @@ class _Watched(Parameters):
         return super().__getitem__(name)
 
 
-def _through_numbers(scaled: Scaled, by_data: Float[np.ndarray, " data"]) -> Float[np.ndarray, " p"]:
-    """The effect by way of x0, the horizon, the bounds and the limits.
+def number_slopes(problem: Problem) -> dict[int, Float[np.ndarray, " numbers"]]:
+    """The derivatives of x0, the horizon, the bounds and the limits, by each parameter value they read.
 
     Their functions need not be written in JAX, so they are differenced.
     """
-    problem, values = scaled.problem, scaled.problem._numbers.params
+    values, here = problem._numbers.params, np.hstack(problem._numbers[1:])
 
-    def effect(index: int, step: float) -> float:
+    def quotient(index: int, step: float) -> np.ndarray | None:
         moved = values + step * (np.arange(len(values)) == index)
         try:
-            numbers = problem._numbers_for(problem._equations.unpack(moved))._replace(params=values)
+            return (np.hstack(problem._numbers_for(problem._equations.unpack(moved))[1:]) - here) / step
         except ProblemError:  # the parameter is at the edge of its range
-            return np.nan
-        return by_data @ (pack(numbers, scaled.units) - scaled.data) / step
+            return None
 
     watched = _Watched(problem.params)
     watched.read = set()
     problem._numbers_for(watched)
-    slopes = np.zeros(len(values))
+    slopes = {}
     for name, indices in problem._equations.unpack(np.arange(len(values))).items():
         # Small parameters are all tried, since a function can also read them by p.get or **p.
         for index in np.ravel(indices) if name in watched.read or np.size(indices) <= 100 else ():
             step = 1e-6 * (abs(values[index]) or 1.0)
-            sides = [slope for slope in (effect(index, step), effect(index, -step)) if np.isfinite(slope)]
-            slopes[index] = np.mean(sides) if sides else np.nan
+            sides = [side for side in (quotient(index, step), quotient(index, -step)) if side is not None]
+            slopes[int(index)] = np.mean(sides, axis=0) if sides else np.nan * here
     return slopes

@@ -50,14 +50,18 @@ def _shared(extremal: Extremal) -> Float[np.ndarray, " weights+data"]:
 
 
 def _kernel(function: Callable[..., Any], kind: type) -> RowKernel:
-    return RowKernel(lambda model, shared, *row: function(model, *_unshared(shared), kind(*row)), CHUNK)
+    return RowKernel(
+        function.__name__, lambda model, shared, *row: function(model, *_unshared(shared), kind(*row)), CHUNK
+    )
 
 
 _KERNELS: dict[Callable[..., Any], RowKernel] = {
     function: _kernel(function, Segments) for function in (flow.cross, flow.cross_jacobian, flow.look)
 }
 _KERNELS[switches] = _kernel(switches, Point)
-_boundary = RowKernel(lambda model, shared, *ends: boundary_conditions(model, *_unshared(shared), *ends), 1)
+_boundary = RowKernel(
+    "boundary", lambda model, shared, *ends: boundary_conditions(model, *_unshared(shared), *ends), 1
+)
 
 
 def compile_ahead(model: Pontryagin, data: Float[np.ndarray, " data"], states: int) -> list[Future]:

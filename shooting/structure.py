@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from shooting.scaling import Scaled
-from warmstart.chunks import compiled, map_chunks
+from warmstart.chunks import map_chunks
+from warmstart.kernels import Kernel
 from warmstart.system import System
 
 SAMPLES, CHUNK = 64, 512
@@ -66,4 +67,4 @@ def _sample_chunk(system: System, data: Array, t: Array, x: Array, s: Array) -> 
     return jax.vmap(lambda t, x, s: (system.field(t, x, s, data), system.output_rate(t, x, s, data)))(t, x, s)
 
 
-_sample = compiled(_sample_chunk, 0)
+_sample = Kernel(_sample_chunk)

@@ -9,15 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-# XLA's older CPU code generator compiles these many small kernels in half the time, and they run as fast.
-QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
+from warmstart.kernels import Kernel
 
 Shapes = tuple[tuple[int, ...], ...]
-
-
-def compiled(function: Callable[..., Any], *static: int) -> Any:
-    """`jax.jit`, with the arguments at the positions `static` held fixed."""
-    return jax.jit(function, static_argnums=static, compiler_options=QUICK_COMPILE)
 
 
 def chunks(arrays: Sequence[np.ndarray], size: int) -> Iterator[list[np.ndarray]]:
@@ -53,13 +47,13 @@ def from_table(table: Float[Any, "rows columns"], shapes: Shapes) -> list[Any]:
 class RowKernel:
     """`function(static, shared, *row)` over any number of rows, which go in and come out as one table."""
 
-    def __init__(self, function: Callable[..., Any], size: int) -> None:
+    def __init__(self, name: str, function: Callable[..., Any], size: int) -> None:
         def kernel(static: Any, shapes: Shapes, shared: Array, table: Array) -> "_Packed":
             results = jax.vmap(lambda *row: function(static, shared, *row))(*from_table(table, shapes))
             arrays, structure = jax.tree.flatten(results)
             return _Packed(as_table(arrays), (structure, tuple(array.shape[1:] for array in arrays)))
 
-        self.size, self.kernel = size, compiled(kernel, 0, 1)
+        self.size, self.kernel = size, Kernel(kernel, 2, name)
 
     def __call__(self, static: Any, shared: np.ndarray, arrays: Sequence[np.ndarray]) -> Any:
         shapes, table = tuple(array.shape[1:] for array in arrays), as_table(arrays)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from scipy.interpolate import CubicSpline
 
 from warmstart import formulations
-from warmstart.chunks import compiled
+from warmstart.kernels import compiled
 from warmstart.rollout import Rollout
 from warmstart.system import System
 from warmstart.transcription import POINTS, Found, Iterate, Mayer, solve_mayer, state_times

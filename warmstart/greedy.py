@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from warmstart.chunks import compiled, map_chunks
+from warmstart.chunks import map_chunks
+from warmstart.kernels import compiled
 from warmstart.system import System
 
 FIRST_PIECES = 512

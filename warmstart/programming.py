@@ -16,7 +16,7 @@ import numpy as np
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Float
 
-from warmstart.chunks import compiled
+from warmstart.kernels import compiled
 from warmstart.rollout import runge_kutta_step
 from warmstart.system import System
 

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from warmstart.chunks import as_table, chunks, compiled, from_table, map_chunks
+from warmstart.chunks import as_table, chunks, from_table, map_chunks
+from warmstart.kernels import Kernel
 from warmstart.system import System
 
 CHUNK = 240
@@ -134,7 +135,7 @@ def _linearise_chunk(system: System, data: Array, *steps: Array) -> Linearisatio
     return jax.vmap(one)(*steps)
 
 
-_start = compiled(_start_values, 0)
-_advance = compiled(_advance_chunk, 0)
-_constraints = compiled(_constraint_values, 0)
-_linearise = compiled(_linearise_chunk, 0)
+_start = Kernel(_start_values)
+_advance = Kernel(_advance_chunk)
+_constraints = Kernel(_constraint_values)
+_linearise = Kernel(_linearise_chunk)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.interpolate import CubicSpline
 
-from warmstart.chunks import compiled
+from warmstart.kernels import compiled
 from warmstart.programming import Stepper, Tube
 from warmstart.rollout import Rollout
 

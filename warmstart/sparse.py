@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
-from warmstart.chunks import compiled
+from warmstart.kernels import compiled
 from warmstart.nlp import SparseFunction, Vector
 
 _PROBE_DISTANCE = 1e-3

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 from shooting import mesh
 from shooting.banded import Blocks
 from shooting.batch.blockwise import BlockwiseLU
+from shooting.batch.crew import Crew
 from shooting.batch.frontier import Frontier
 from shooting.batch.neighbour import Seed
 from shooting.elimination import reducer
@@ -25,23 +26,23 @@ from shooting.extremal import Extremal
 from shooting.hamiltonian import Pontryagin, Weights
 from shooting.homotopy import LOOSEST_MESH, predictor
 from shooting.newton import DampedNewton
-from shooting.parallel import cores, threads
+from shooting.parallel import cores
 from shooting.problem import Problem
 from shooting.quiet import quiet_numerics
 from shooting.residual import ShootingFunction, boundary_conditions
 from shooting.run import Run
 from shooting.shooter import NEWTON_TOLERANCE, Shooter
 from shooting.sliding import Layers, Sliding
-from warmstart.chunks import compiled
+from warmstart.kernels import compiled
 
 MEMORY = 256e6  # bytes for one device's share of a chunk
 MOST_JACOBIANS = 8
 
 
 def on_devices(problems: Sequence[Problem], gap: float) -> Iterator[tuple[int, Run]]:
-    frontier = Frontier(problems, gap)
-    with threads(cores(), frontier.deadline) as pool:
-        yield from frontier.pilots(pool)
+    with Crew(problems, cores()) as crew:
+        frontier, pool = Frontier(problems, gap, crew), crew.pool
+        yield from frontier.pilots()
         chunk = None
         while frontier.waiting.any():
             if chunk is None and frontier.seeds:

@@ -1,14 +1,15 @@
 """The order of a batch: a few pilot rows in full, then always the row nearest to a solved one."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from shooting.batch.crew import Crew
 from shooting.batch.neighbour import Seed, Solution, from_neighbour, in_full
-from shooting.deadline import Deadline
+from shooting.curve import Curve
 from shooting.extremal import Extremal
 from shooting.problem import Problem
 from shooting.run import Run
@@ -27,28 +28,28 @@ def places(problems: Sequence[Problem]) -> Float[np.ndarray, "rows varied"]:
 class Frontier:
     """It keeps only the seeds that are still some row's nearest, which bounds memory."""
 
-    def __init__(self, problems: Sequence[Problem], gap: float) -> None:
-        self.problems, self.gap, self.places = problems, gap, places(problems)
+    def __init__(self, problems: Sequence[Problem], gap: float, crew: Crew) -> None:
+        self.problems, self.gap, self.crew, self.places = problems, gap, crew, places(problems)
         self.waiting = np.ones(len(problems), bool)
         self.distance, self.nearest = np.full(len(problems), np.inf), np.full(len(problems), -1)
         self.seeds: dict[int, Seed] = {}
         self.arrivals: deque[bool] = deque(maxlen=16)  # of the latest rows, from their neighbours
-        self.several_basins, self.deadline = False, Deadline()
+        self.several_basins = False
 
-    def pilots(self, pool: ThreadPoolExecutor) -> Iterator[tuple[int, Run]]:
+    def pilots(self) -> Iterator[tuple[int, Run]]:
         """Solve the middle row and the outermost in full.
 
         A neighbour's extremal may lie in a basin that is no longer the best. So each is also solved from
         the first that succeeds, and if the two ways disagree every row gets both.
         """
-        rows = self._spread_out()
-        full = {row: pool.submit(in_full, self.problems[row], self.gap, self.deadline) for row in rows}
+        rows, pool = self._spread_out(), self.crew.pool
+        full = {row: pool.submit(self._call, in_full, row) for row in rows}
 
         def both_ways(row: int) -> Solution:
             origin = next((k for k in rows if full[k].result().seed), row)
             if origin == row:
                 return full[row].result()
-            near, own = self._from_afar(row, origin, full[origin].result()), full[row].result()
+            near, own = self._from_afar(row, full[origin].result()), full[row].result()
             self.several_basins |= near.run.lower > own.run.upper or own.run.lower > near.run.upper
             return _better(own, near)
 
@@ -63,13 +64,12 @@ class Frontier:
         return row, self.seeds.get(self.nearest[row])
 
     def solve(self, row: int, seed: Seed | None, guess: Extremal | None = None) -> Solution:
-        problem = self.problems[row]
         if seed is None:
-            return in_full(problem, self.gap, self.deadline)
+            return self._call(in_full, row)
         near = self._carry(row, seed, guess)
         if near.run.success and not self.several_basins:
             return near
-        return _better(in_full(problem, self.gap, self.deadline), near)
+        return _better(self._call(in_full, row), near)
 
     def finish(self, row: int, solution: Solution) -> Run:
         if solution.seed is not None:
@@ -86,17 +86,22 @@ class Frontier:
     def _carry(self, row: int, seed: Seed, guess: Extremal | None = None) -> Solution:
         """Continuation may spend the less, the more often it has failed, so a hard batch loses little."""
         share = max((1 + self.arrivals.count(True)) / (1 + len(self.arrivals)), LEAST_SHARE)
-        near = from_neighbour(self.problems[row], self.gap, self.deadline, seed, share, guess)
+        near = self._call(from_neighbour, row, seed, share, guess)
         self.arrivals.append(near.run.success)
         return near
 
-    def _from_afar(self, row: int, origin: int, solved: Solution) -> Solution:
-        """In the basin of `origin`: from its extremal, or else by a full solve from its control."""
+    def _from_afar(self, row: int, solved: Solution) -> Solution:
+        """In the basin of another row: from its extremal, or else by a full solve from its control."""
         assert solved.seed is not None
         if (near := self._carry(row, solved.seed)).run.success:
             return near
-        stretch = self.problems[origin]._numbers.horizon / self.problems[row]._numbers.horizon
-        return in_full(self.problems[row], self.gap, self.deadline, lambda t: solved.run.control(stretch * t))
+        breaks, samples = solved.run._held().control
+        return self._call(
+            in_full, row, Curve(breaks / breaks[-1] * self.problems[row]._numbers.horizon, samples)
+        )
+
+    def _call(self, solve: Callable[..., Solution], row: int, *arguments: Any) -> Solution:
+        return self.crew.call(solve, self.problems[row], self.gap, self.crew.deadline, *arguments)
 
     def _spread_out(self) -> list[int]:
         """The row nearest the middle, then each time the row furthest from those chosen."""

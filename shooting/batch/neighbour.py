@@ -32,8 +32,7 @@ class Seed(NamedTuple):
     full_work: int  # that of the full solve from which it descends
 
     def scaled(self, problem: Problem) -> Scaled:
-        origin = problem._equations.initial_output(problem._numbers)
-        return Scaled.of(problem, self.units._replace(output_origin=origin))
+        return Scaled.of(problem, self.units._replace(output_origin=problem._initial_output))
 
     def path(self, scaled: Scaled) -> Path:
         """From this seed's data at 0 to another problem's at 1."""

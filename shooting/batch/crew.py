@@ -1,0 +1,86 @@
+"""The threads and helper processes that solve a batch's rows on this machine."""
+
+import logging
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Self, TypeVar
+
+from shooting.batch.helper import Helper
+from shooting.deadline import Deadline
+from shooting.parallel import MOST_THREADS
+from shooting.problem import Problem
+
+Result = TypeVar("Result")
+
+ROWS_PER_HELPER = 24  # fewer would mostly be solved before it had started
+MOST_HELPERS = 31  # each holds its own copy of JAX, and one process must feed them all
+
+_log = logging.getLogger(__name__)
+
+
+class Crew:
+    """A pool with a thread for each core. The first works in this process, and the others through helpers.
+
+    On leaving its context, all work that is still under way is called off, and no helper remains.
+    """
+
+    def __init__(self, problems: Sequence[Problem], cores: int) -> None:
+        wanted = min(cores - 1, len(problems) // ROWS_PER_HELPER, MOST_HELPERS)
+        self.helpers = _started(problems[0], wanted)
+        self.size, self.deadline = min(cores, len(self.helpers) + MOST_THREADS), Deadline()
+        self._places = iter([None, *self.helpers])
+        self._own, self._compiled = threading.local(), threading.Event()
+        self.pool = ThreadPoolExecutor(self.size, initializer=self._join)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.deadline.call_off()
+        self._compiled.set()
+        for helper in self.helpers:
+            helper.process.kill()
+        self.pool.shutdown(cancel_futures=True)
+        for helper in self.helpers:
+            helper.end()
+
+    def call(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        """From a thread of the pool. The work of a helper that fails is done in this process."""
+        if self._own.helper:
+            try:
+                return self._own.helper.call(function, *arguments)
+            except Exception:
+                self._dismiss()
+        try:
+            self.deadline.check()
+            return function(*arguments)
+        finally:
+            self._compiled.set()
+
+    def _join(self) -> None:
+        """A thread takes no work until its helper is ready, so no row waits for one."""
+        self._own.helper = helper = next(self._places, None)
+        if helper:
+            try:
+                helper.wait_until_ready()
+                self._compiled.wait()  # or the code that it borrows might be compiled twice at once
+            except EOFError:
+                self._dismiss()
+
+    def _dismiss(self) -> None:
+        if not self.deadline.passed():
+            _log.info("a helper process failed, and the batch goes on without it", exc_info=True)
+        self._own.helper.end()
+        self._own.helper = None
+
+
+def _started(problem: Problem, count: int) -> list[Helper]:
+    helpers: list[Helper] = []
+    try:
+        while len(helpers) < count and sys.executable and not getattr(sys, "frozen", False):
+            helpers.append(Helper(problem))
+    except OSError:
+        _log.info("a helper process could not be started", exc_info=True)
+    return helpers

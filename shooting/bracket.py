@@ -58,6 +58,13 @@ class Bracket(NamedTuple):
     def barrier_gap(self) -> float:
         return self.regret + abs(self.slackness)
 
+    @property
+    def strayed(self) -> float:
+        """How far the replay rises above the extremal near the peak, for want of a finer mesh."""
+        times, y = self.dense.times[::4], self.local.output[::4]
+        high = y >= y.max() - 0.01
+        return float(np.max(self.replay.output(times[high]) - y[high], initial=0))
+
     def trajectories(self, scaled: Scaled) -> Trajectories:
         xi, costate = parts(self.dense.nodes).xi, self.local.peak_by_state
         units, n, times = scaled.units, scaled.problem._equations.states, self.dense.times

@@ -51,7 +51,7 @@ def settle(shooter: Shooter, guess: Extremal, tolerance: float, max_jacobians: i
     guess, effort, retries = mesh.refined_guess(shooter, guess, LOOSEST_MESH, rounds=2), 0, 2
     passing = tolerance > LOOSEST_MESH
     # A mesh that slides from row to row would otherwise be refined again at nearly every row.
-    allowed = 1.6 if passing else 1.25 if shooter.sliding else 1
+    allowed = 1.6 if passing or shooter.sliding else 1
     for _ in range(10):
         if len(guess.times) > mesh.most_segments(guess):
             return None

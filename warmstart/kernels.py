@@ -45,8 +45,8 @@ class Kernel:
 
     def _borrow(self, lender: Callable[..., Any], arguments: tuple) -> Callable[..., Any]:
         try:
-            code = lender(self.name, arguments, True)
-            loaded = deserialize_and_load(*code, execution_devices=jax.local_devices()[:1])
+            code, inputs, outputs = lender(self.name, arguments, True)
+            loaded = deserialize_and_load(code, inputs, outputs, execution_devices=jax.local_devices()[:1])
             jax.block_until_ready(loaded(*arguments[self.statics :]))
         except jax.errors.JaxRuntimeError:
             # XLA cannot pass on code that it read from its persistent cache, but that cache serves here too.

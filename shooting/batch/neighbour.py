@@ -8,7 +8,7 @@ from shooting.best import Found
 from shooting.deadline import Deadline
 from shooting.extremal import Extremal
 from shooting.hamiltonian import Pontryagin, parts
-from shooting.homotopy import Path, Settled, follow, settle
+from shooting.homotopy import Path, Settled, follow, settle, tightened
 from shooting.problem import Problem
 from shooting.quiet import quiet_numerics
 from shooting.run import Run
@@ -19,6 +19,7 @@ from shooting.structure import find_structure
 
 SHORTEST_STRIDE = 4e-3  # of the way from a row to its neighbour
 WARM_START_WORK = 30  # about what the direct solution costs, in the shooter's units of work
+MOST_STRAYED = 0.04  # of the gap, that a mesh made for another row may add to `upper`
 SPARE = 1e-3  # of the gap, spent on slack in each inequality so that most controls need no repair
 
 
@@ -63,8 +64,16 @@ def from_neighbour(
     stepper.shooter.sliding, stepper.shooter.allowance = True, share * seed.full_work
 
     def extremals() -> Iterator[Found]:
-        if (here := _carry(stepper.shooter, seed, scaled, guess)) is not None:
-            yield from stepper.close(here, seed.coupling, gap, polish=False)
+        if (here := _carry(stepper.shooter, seed, scaled, guess)) is None:
+            return
+        yield from stepper.close(here, seed.coupling, gap, polish=False)
+        assert attempt.best.last is not None
+        here, _, bracket = attempt.best.last
+        rough = attempt.best.gap <= gap and bracket.strayed > MOST_STRAYED * gap
+        if rough and (finer := tightened(stepper.shooter, here, here.tolerance / 10)):
+            yield from stepper.close(
+                finer._replace(tolerance=here.tolerance), seed.coupling, gap, polish=False
+            )
 
     list(attempt.record(extremals()))
     return _solution(attempt, seed)

@@ -18,6 +18,7 @@ from shooting.residual import ShootingFunction
 Vector = Float[Any, " unknowns+layers"]
 
 THIN = 3e-4  # a segment shorter than this is in a layer
+CONTRAST = 5.0  # if it is also this much shorter than those further off, unlike the segments of a stiff arc
 APART = 5e-3  # layers closer than this move as one
 MOST_LAYERS = 24
 # A thin layer that no switching function marks, such as a jump of the model in t, stays where it is.
@@ -34,7 +35,8 @@ class Layers(NamedTuple):
         """The thinnest segments, no two of them close to each other or to an end."""
         chosen: list[np.intp] = []
         lengths, starts = np.diff(times), times[:-1]
-        free = (lengths < THIN) & (starts > APART) & (starts < 1 - APART)
+        around = np.maximum(*(np.interp(starts + side, starts, lengths) for side in (-APART, APART)))
+        free = (lengths < np.minimum(THIN, around / CONTRAST)) & (starts > APART) & (starts < 1 - APART)
         while free.any() and len(chosen) < most:
             chosen.append(np.where(free, lengths, np.inf).argmin())
             free &= np.abs(starts - starts[chosen[-1]]) > APART

@@ -121,13 +121,15 @@ def solve_p1(mesh: CoarseMesh, start: Guess, iterations: int) -> Guess:
     y = mesh.values(start.control.ravel())[0]
     cells = len(y) - 1
     owner = np.eye(mesh.intervals)[np.arange(cells) * mesh.intervals // cells]  # cell -> interval of v
-    before = np.tri(cells + 1, cells, -1)
     difference = np.diff(np.eye(cells + 1), axis=0)
+
+    def so_far(by_cell: np.ndarray) -> np.ndarray:
+        return np.cumulative_sum(by_cell, axis=0, include_initial=True)
 
     def level(y: Vector, v: Vector) -> tuple[Vector, Matrix, Matrix]:
         rise, share = np.maximum(np.diff(y), 0), 1 - owner @ v
-        by_output = (before * (share * (rise > 0))) @ difference
-        return y[0] + HEAD_START + before @ (rise * share), by_output, -(before * rise) @ owner
+        by_output = so_far((share * (rise > 0))[:, None] * difference)
+        return y[0] + HEAD_START + so_far(rise * share), by_output, -so_far(rise[:, None] * owner)
 
     found, converged = _minimise_level(mesh, start.control, level, _least_v(y, owner), (0, 1), iterations)
     return found if converged and found.rank <= start.rank else start

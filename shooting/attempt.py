@@ -44,6 +44,7 @@ class Attempt:
         self.failure: Failure | None = None
         self.direct: Replay | None = None  # the warm start's control
         self.stepper: Stepper | None = None
+        self.several_basins = False  # as far as the warm start saw
         self._counted = 0
         self._converted: tuple[Found, Trajectories] | None = None
 
@@ -71,7 +72,7 @@ class Attempt:
         compiling = self._compile_ahead()
         start = find_start(self.problem, given, self.deadline.passed)
         self.scaled, self.direct = start.scaled, repaired(start.scaled, start.control)
-        self.best.rival = self.direct.upper
+        self.best.rival, self.several_basins = self.direct.upper, start.several_basins
         self.deadline.check()
         if min(start.guess.rollout.miss, self.direct.rollout.miss) > INFEASIBLE:
             raise self._infeasible()
@@ -99,8 +100,11 @@ class Attempt:
     def ending(self) -> tuple[str, str]:
         """The status and the message."""
         best, epsilons = self.best, self.schedule.epsilons
-        if epsilons is None and best.gap <= self.gap and best.lower <= best.upper:
-            return "reached", f"The bracket is {best.gap:.1e} of the output's range."
+        if epsilons is None and best.gap <= self.gap:
+            doubt = (
+                " The warm start met other local optima, so `lower` may be only local." * self.several_basins
+            )
+            return "reached", f"The bracket is {best.gap:.1e} of the output's range.{doubt}"
         if epsilons is not None and len(self.made) == len(epsilons) and best.above:
             return "reached", f"Solved at every ε; the bracket is {best.gap:.1e} of the output's range."
         failure = self.failure or self._shortfall()

@@ -114,7 +114,7 @@ class Shooter(ShootingFunction):
 
     def jacobian(self, extremal: Extremal) -> tuple[Blocks, Float[np.ndarray, "n k 2"]]:
         if self.work > self.allowance:
-            raise Failure("gap_not_reached", "Continuing from a neighbour would cost more than a full solve.")
+            raise Failure("gap_not_reached", "It was slow going from a neighbour. Pass this run as start=.")
         self.jacobians, self.work = self.jacobians + 1, self.work + math.ceil(len(extremal.times) / CHUNK)
         return super().jacobian(extremal)
 

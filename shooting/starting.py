@@ -10,11 +10,12 @@ from shooting.curve import Curve
 from shooting.errors import Failure, ProblemError
 from shooting.inputs import finite_array
 from shooting.problem import Problem
-from shooting.scaling import Scaled, Units
+from shooting.scaling import Scaled, Units, output_range
 from warmstart.coarse import FEASIBLE, CoarseMesh, Guess, solve_p0, solve_p1
 from warmstart.rollout import Rollout
 
 SURVEY_INTERVALS = 20  # for comparing starts
+DISTINCT = 0.01  # of the output's range, between the peaks of two basins
 INTERVALS = (60, 120, 240)  # the first is used unless it cannot meet the constraints
 MAX_UNKNOWNS = 500  # SLSQP's work grows with their cube
 FEWEST_STEPS, MOST_STEPS = 240, 240 * 2**6
@@ -25,6 +26,7 @@ Knots = Float[np.ndarray, "knots m"]
 class Start(NamedTuple):
     scaled: Scaled
     guess: Guess
+    several_basins: bool  # the survey's starts ended at different local optima
 
     @property
     def control(self) -> Curve:
@@ -38,7 +40,7 @@ def find_start(problem: Problem, start: Any = None, stop: Callable[[], bool] = l
     trials = _trial_controls(search.scaled.system.controls)
     given = None if start is None else _given_control(search.scaled, start, meshes[0])
     search.choose_scales(trials if given is None else [*trials, given])
-    control = search.survey(trials).control if given is None else given
+    control, several_basins = search.survey(trials) if given is None else (given, False)
     for intervals in meshes:
         guess = search.refine(_resampled(control, intervals))
         if guess.rollout.miss <= FEASIBLE or stop():
@@ -48,7 +50,7 @@ def find_start(problem: Problem, start: Any = None, stop: Callable[[], bool] = l
     if not guess.rollout.finite:
         raise Failure("warm_start_failed", "The direct method left the region where the model is finite. "
                       "Narrow control_bounds, or give start= a control that keeps it finite.")  # fmt: skip
-    return Start(search.scaled, guess)
+    return Start(search.scaled, guess, several_basins)
 
 
 class _Search:
@@ -83,12 +85,20 @@ class _Search:
         openings = [r._replace(states=r.states[:early], outputs=r.outputs[:early]) for r in whole]
         self.trial_units = self.scaled.fitted(openings).units
 
-    def survey(self, trials: list[Knots]) -> Guess:
+    def survey(self, trials: list[Knots]) -> tuple[Knots, bool]:
+        """The best control that the trials lead to, and whether some lead to a worse local optimum."""
         mesh = self.mesh(SURVEY_INTERVALS)
         usable = [control for control in trials if mesh.roll_out(control.ravel()).finite] or trials
         # Long first steps would throw all the starts into one basin, and one cut short cannot be ranked.
-        guesses = (solve_p0(mesh, control, iterations=100, weight=1.0) for control in usable)
-        return min(guesses, key=lambda guess: guess.rank)
+        guesses = [solve_p0(mesh, control, iterations=100, weight=1.0) for control in usable]
+        best = min(guesses, key=lambda guess: guess.rank)
+
+        def worse(guess: Guess) -> bool:
+            (missed, peak), outputs = guess.rank, best.rollout.outputs
+            return guess.converged and not missed and peak > outputs.max() + DISTINCT * output_range(outputs)
+
+        # SLSQP can stop short, so a worse optimum must hold when it is started again.
+        return best.control, any(worse(solve_p0(mesh, g.control, iterations=30)) for g in guesses if worse(g))
 
     def refine(self, control: Knots) -> Guess:
         """Solve P0 from `control`, until the answer has the scales and steps that it was solved with."""

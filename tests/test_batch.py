@@ -48,24 +48,33 @@ def test_a_failed_or_invalid_row_spoils_no_other():
         assert batch.lower[row] <= sir_optimum(0.25, 0.07, budget) <= batch.upper[row]
 
 
-def test_no_row_is_left_in_a_neighbours_basin():
-    """The peak is at the end, in one of two wells; which is the deeper changes with the tilt."""
-    problem = shooting.Problem(
-        dynamics=lambda t, x, u, p: u,
-        output=lambda t, x, p: t * ((x[0] ** 2 - 1) ** 2 + p["tilt"] * x[0]) + 9 * t,
-        x0=[0],
-        horizon=1,
-        control_bounds=[(-2, 2)],
-        params={"tilt": 0.0},
-    )
-    tilts, x = np.array([-0.4, -0.3, -0.1, 0.05, 0.1, 0.2, 0.4]), np.linspace(-2, 2, 400_001)
-    optima = np.array([9 + np.min((x**2 - 1) ** 2 + tilt * x) for tilt in tilts])
-    batch = shooting.solve_batch(problem, {"tilt": tilts})
-    assert (
-        batch.success.all()
-        and np.all(batch.lower <= optima)
-        and batch.upper == pytest.approx(optima, abs=1e-3)
-    )
+TWO_WELLS = shooting.Problem(
+    dynamics=lambda t, x, u, p: u,
+    output=lambda t, x, p: t * ((x[0] ** 2 - 1) ** 2 + 0.4 * jnp.cos(p["phase"]) * x[0]) + 9 * t,
+    x0=[0],
+    horizon=1,
+    control_bounds=[(-2, 2)],
+    params={"phase": 0.0},
+)
+
+
+@pytest.mark.parametrize(
+    "phases",
+    [[0, 1, 1.3, 1.45, 1.8, 2.4, 3.1], [-6.2, -4, -2.5, 0, 2.5, 4, 6.2]],
+    ids=["the pilots differ", "the other well is best only between the pilots"],
+)
+def test_no_row_is_left_in_a_neighbours_basin(phases):
+    """The peak is at the end, in one of two wells; which is the deeper changes with the phase."""
+    x = np.linspace(-2, 2, 400_001)
+    optima = np.array([9 + np.min((x**2 - 1) ** 2 + 0.4 * np.cos(phase) * x) for phase in phases])
+    batch = shooting.solve_batch(TWO_WELLS, {"phase": phases})
+    assert batch.success.all() and np.all(batch.lower <= optima)
+    assert batch.upper == pytest.approx(optima, abs=1e-3)
+
+
+def test_a_run_says_when_it_met_other_local_optima():
+    assert "other local optima" in shooting.solve(TWO_WELLS).message
+    assert "local" not in shooting.solve(SIR, gap=1e-2).message
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """Carrying one row's extremal to another, on the mesh that slides."""
 
+from types import SimpleNamespace
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -87,3 +89,13 @@ def test_basins_are_compared_even_when_no_carry_arrives(monkeypatch):
     optima = [sir_optimum(0.21, 0.07, budget) for budget in budgets]
     assert batch.success.all() and np.all((batch.lower <= optima) & (optima <= batch.upper))
     assert len(starts) == 6 and sum(start is not None for start in starts) == 2
+
+
+def test_a_success_that_a_failed_run_refutes_is_not_reported():
+    def solution(success, lower, upper):
+        return SimpleNamespace(run=SimpleNamespace(success=success, lower=lower, upper=upper))
+
+    local, short = solution(True, 2.0, 2.0001), solution(False, 0.0, 1.5)
+    for pair in ((local, short), (short, local)):
+        order = frontier.Frontier([SIR], 1e-4, crew=None)
+        assert order._better(*pair) is short and order.several_basins

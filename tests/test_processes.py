@@ -28,7 +28,7 @@ def test_a_helper_solves_a_row_from_its_neighbour():
     seed, helper = in_full(SIR, 1e-4, Deadline()).seed, Helper(SIR)
     try:
         helper.wait_until_ready()
-        run, own = helper.call(from_neighbour, SIR.with_params(budget=27), 1e-4, Deadline(), seed, 1.0)
+        run, own, _ = helper.call(from_neighbour, SIR.with_params(budget=27), 1e-4, Deadline(), seed, 1.0)
     finally:
         helper.end()
     optimum = sir_optimum(0.21, 0.07, 27)

@@ -28,13 +28,11 @@ def test_the_slopes_of_the_outputs_and_constraints_match_differences(start):
     assert np.vstack(mesh.slopes(knots)) @ direction == pytest.approx((above - below) / 2e-6, abs=1e-6)
 
 
-def test_p1_converges_from_p0_to_near_the_optimum(start, monkeypatch):
-    minimise, endings = coarse._minimise_level, []
-    monkeypatch.setattr(coarse, "_minimise_level", lambda *a: endings.append(minimise(*a)) or endings[-1])
-    coarse.solve_p1(mesh_for(start, len(start.guess.control) - 1), start.guess, iterations=20)
-    ((found, converged),) = endings
+def test_p1_converges_from_p0_to_near_the_optimum(start):
+    unranked = start.guess._replace(rollout=start.guess.rollout._replace(finite=False), converged=False)
+    found = coarse.solve_p1(mesh_for(start, len(start.guess.control) - 1), unranked, iterations=20)
     peak = start.scaled.user_output(found.rollout.outputs.max())
-    assert converged and peak == pytest.approx(sir_optimum(0.21, 0.07, 28), rel=0.03)
+    assert found.converged and peak == pytest.approx(sir_optimum(0.21, 0.07, 28), rel=0.03)
 
 
 @pytest.mark.parametrize("rows", [1, 4, 9])

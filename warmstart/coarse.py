@@ -27,6 +27,7 @@ class Guess(NamedTuple):
     control: Float[np.ndarray, "knots m"]
     multipliers: Float[np.ndarray, " q"]
     rollout: Rollout
+    converged: bool = False  # to a local optimum
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -102,7 +103,7 @@ def solve_p0(
 
     def descend(control: Matrix) -> Guess:
         peak = mesh.values(control.ravel())[0].max(keepdims=True)
-        return _minimise_level(mesh, control, level, peak, (-np.inf, np.inf), iterations, weight)[0]
+        return _minimise_level(mesh, control, level, peak, (-np.inf, np.inf), iterations, weight)
 
     guesses = [descend(control)]
     if not guesses[0].rollout.miss <= FEASIBLE:
@@ -131,8 +132,8 @@ def solve_p1(mesh: CoarseMesh, start: Guess, iterations: int) -> Guess:
         by_output = so_far((share * (rise > 0))[:, None] * difference)
         return y[0] + HEAD_START + so_far(rise * share), by_output, -so_far(rise[:, None] * owner)
 
-    found, converged = _minimise_level(mesh, start.control, level, _least_v(y, owner), (0, 1), iterations)
-    return found if converged and found.rank <= start.rank else start
+    found = _minimise_level(mesh, start.control, level, _least_v(y, owner), (0, 1), iterations)
+    return found if found.converged and found.rank <= start.rank else start
 
 
 def restore(mesh: CoarseMesh, control: Float[np.ndarray, "knots m"]) -> Guess:
@@ -172,7 +173,7 @@ def _minimise_level(
     extra_bounds: tuple[float, float],
     iterations: int,
     weight: float = WEIGHT,
-) -> tuple[Guess, bool]:
+) -> Guess:
     """Minimise z(1) over the knots and `extra`, where `level(y, extra)` gives z and its two Jacobians."""
     size, first = control.size, mesh.roll_out(control.ravel())
     equalities = len(first.constraints) - first.inequalities
@@ -212,7 +213,7 @@ def _minimise_level(
     )
     knots = np.clip(np.nan_to_num(found.x[:size], nan=0.5), 0, 1)
     multipliers = np.roll(found.multipliers[: len(first.constraints)], -equalities) / weight
-    return Guess(knots.reshape(control.shape), _tamed(multipliers), mesh.roll_out(knots)), found.success
+    return Guess(knots.reshape(control.shape), _tamed(multipliers), mesh.roll_out(knots), found.success)
 
 
 def _tamed(values: np.ndarray) -> np.ndarray:

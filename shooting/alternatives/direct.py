@@ -83,7 +83,7 @@ def solve_direct(
     smoothing, power = _read_options(formulation, epsilon, power)
     import_casadi()
     try:
-        scaled, guess = find_start(problem)
+        scaled, guess, _ = find_start(problem)
     except Failure as failure:
         return DirectSolution(formulation=formulation, **no_control(failure.message))
     rollout = guess.rollout

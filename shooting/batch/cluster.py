@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from shooting.batch.frontier import places
-from shooting.batch.threads import on_threads
+from shooting.batch.local import on_cores
 from shooting.errors import ProblemError
 from shooting.problem import Problem
 from shooting.run import Run
@@ -64,7 +64,7 @@ def _chunks(
 
 def _solve_chunk(model: bytes, rows: list[dict[str, Any]], gap: float) -> list[tuple[int, Run]]:
     problem = _problem(model)
-    return list(on_threads([problem.with_params(**params) for params in rows], gap, workers=1))
+    return list(on_cores([problem.with_params(**params) for params in rows], gap, workers=1))
 
 
 @lru_cache(maxsize=4)

@@ -15,6 +15,7 @@ from shooting.problem import Problem
 from shooting.run import Run
 
 MOST_PILOTS = 5
+STRAY_SIGHTINGS = 0.05  # the share of warm starts that the coarse mesh alone may lead to a second basin
 LEAST_SHARE = 0.2  # of the work of a full solve, that a row may spend on its neighbour's extremal
 
 
@@ -34,14 +35,16 @@ class Frontier:
         self.distance, self.nearest = np.full(len(problems), np.inf), np.full(len(problems), -1)
         self.seeds: dict[int, Seed] = {}
         self.arrivals: deque[bool] = deque(maxlen=16)  # of the latest rows, from their neighbours
-        self.several_basins = False
+        self.sightings: list[bool] = []  # of a second basin, by the warm start of each full solve
+        self.disagreed = False
+
+    @property
+    def several_basins(self) -> bool:
+        """A neighbour's extremal may then lie in one that is no longer the best, so rows go both ways."""
+        return self.disagreed or sum(self.sightings) > STRAY_SIGHTINGS * len(self.sightings)
 
     def pilots(self) -> Iterator[tuple[int, Run]]:
-        """Solve the middle row and the outermost in full.
-
-        A neighbour's extremal may lie in a basin that is no longer the best. So each is also solved from
-        the first that succeeds, and if the two ways disagree every row gets both.
-        """
+        """Solve the middle row and the outermost in full, and again from the first of them that succeeds."""
         rows, pool = self._spread_out(), self.crew.pool
         full = {row: pool.submit(self._call, in_full, row) for row in rows}
 
@@ -49,9 +52,8 @@ class Frontier:
             origin = next((k for k in rows if full[k].result().seed), row)
             if origin == row:
                 return full[row].result()
-            near, own = self._from_afar(row, full[origin].result()), full[row].result()
-            self.several_basins |= near.run.lower > own.run.upper or own.run.lower > near.run.upper
-            return _better(own, near)
+            near = self._from_afar(row, full[origin].result())
+            return self._better(full[row].result(), near)
 
         for row, solution in zip(rows, pool.map(both_ways, rows), strict=True):
             yield row, self.finish(row, solution)
@@ -69,7 +71,7 @@ class Frontier:
         near = self._carry(row, seed, guess)
         if near.run.success and not self.several_basins:
             return near
-        return _better(self._call(in_full, row), near)
+        return self._better(self._call(in_full, row), near)
 
     def finish(self, row: int, solution: Solution) -> Run:
         if solution.seed is not None:
@@ -100,8 +102,18 @@ class Frontier:
             in_full, row, Curve(breaks / breaks[-1] * self.problems[row]._numbers.horizon, samples)
         )
 
+    def _better(self, full: Solution, near: Solution) -> Solution:
+        """A bracket that the other's control refutes always loses, even to a run that fell short."""
+        if near.run.lower > full.run.upper or full.run.lower > near.run.upper:
+            self.disagreed = True
+            return near if near.run.upper < full.run.upper else full
+        return near if near.run.success and not full.run.success else full
+
     def _call(self, solve: Callable[..., Solution], row: int, *arguments: Any) -> Solution:
-        return self.crew.call(solve, self.problems[row], self.gap, self.crew.deadline, *arguments)
+        solution = self.crew.call(solve, self.problems[row], self.gap, self.crew.deadline, *arguments)
+        if solve is in_full:
+            self.sightings.append(solution.several_basins)
+        return solution
 
     def _spread_out(self) -> list[int]:
         """The row nearest the middle, then each time the row furthest from those chosen."""
@@ -113,9 +125,3 @@ class Frontier:
             chosen.append(int(apart.argmax()))
         self.waiting[chosen] = False
         return chosen
-
-
-def _better(full: Solution, near: Solution) -> Solution:
-    """The neighbour's way wins only if it succeeded, and the other either failed or is refuted by it."""
-    refuted = near.run.upper < full.run.lower or not (full.run.success or full.run.upper < near.run.lower)
-    return near if near.run.success and refuted else full

@@ -44,6 +44,7 @@ class Seed(NamedTuple):
 class Solution(NamedTuple):
     run: Run
     seed: Seed | None
+    several_basins: bool
 
 
 def in_full(problem: Problem, gap: float, deadline: Deadline, start: Any = None) -> Solution:
@@ -94,7 +95,7 @@ def _carry(shooter: Shooter, seed: Seed, scaled: Scaled, guess: Extremal | None)
 def _solution(attempt: Attempt, parent: Seed | None) -> Solution:
     run, stepper, last = attempt.result(), attempt.stepper, attempt.best.last
     if not (run.success and stepper and last):
-        return Solution(run, None)
+        return Solution(run, None, attempt.several_basins)
     model, units, spare = stepper.shooter.model, attempt.scaled.units, SPARE * attempt.gap
     settled: Settled | None = last.settled
     if parent is None or parent.settled.extremal.weights != last.settled.extremal.weights:
@@ -102,7 +103,9 @@ def _solution(attempt: Attempt, parent: Seed | None) -> Solution:
             settled = _with_slack(Shooter(model, attempt.deadline, sliding=True), last.settled, spare)
     measured = units._replace(output=units.output * attempt.best.range)
     work = parent.full_work if parent else stepper.shooter.work + WARM_START_WORK
-    return Solution(run, settled and Seed(model, measured, last.coupling, settled, work))
+    return Solution(
+        run, settled and Seed(model, measured, last.coupling, settled, work), attempt.several_basins
+    )
 
 
 def _with_slack(shooter: Shooter, here: Settled, spare: float) -> Settled | None:

@@ -10,13 +10,13 @@ from tqdm import tqdm
 from shooting.attempt import checked_gap
 from shooting.batch.cluster import on_cluster
 from shooting.batch.device import on_devices
+from shooting.batch.local import on_cores
 from shooting.batch.results import Batch, invalid_run
-from shooting.batch.threads import on_threads
 from shooting.errors import ProblemError, unknown_parameter
 from shooting.problem import Problem, check_problem
 from shooting.run import Run
 
-_BACKENDS = {"cpu": on_threads, "vmap": on_devices, "ray": on_cluster}
+_BACKENDS = {"cpu": on_cores, "vmap": on_devices, "ray": on_cluster}
 BACKENDS = ("auto", *_BACKENDS)
 MAX_ROWS = 100_000
 

@@ -11,7 +11,7 @@ from shooting.problem import Problem
 from shooting.run import Run
 
 
-def on_threads(
+def on_cores(
     problems: Sequence[Problem], gap: float, workers: int | None = None
 ) -> Iterator[tuple[int, Run]]:
     with Crew(problems, workers or cores()) as crew:

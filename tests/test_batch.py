@@ -1,7 +1,9 @@
+import dataclasses
 import os
 import re
 import subprocess
 import sys
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -140,6 +142,18 @@ def test_ray_survives_the_death_of_a_worker(tmp_path, monkeypatch):
     monkeypatch.delenv("RAY_ADDRESS", raising=False)
     assert_all_hold(*in_new_process(WITH_A_WORKER_KILLED, tmp_path))
     assert (tmp_path / "killed").exists()
+
+
+def test_ray_refuses_a_model_that_would_reach_its_workers_changed_or_not_at_all():
+    def stated(dynamics):
+        return dataclasses.replace(TWO_WELLS, dynamics=dynamics)
+
+    gain, lock = 1.0, threading.Lock()
+    changed, locked = stated(lambda t, x, u, p: gain * u), stated(lambda t, x, u, p: lock and u)
+    gain = 2.0
+    for problem, message in ((changed, "has changed since"), (locked, "cannot send")):
+        with pytest.raises(shooting.ProblemError, match=message):
+            shooting.solve_batch(problem, {"phase": [0, 1]}, backend="ray")
 
 
 def test_the_vmap_kernel_lowers_for_cuda_with_no_host_callback():

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from shooting.cli.fingerprint import fingerprint
 from shooting.cli.model import load_problem
+from shooting.fingerprint import fingerprint
 from tests.fixtures.command import peakshoot_fixture  # noqa: F401
 
 MODEL = """\

@@ -3,7 +3,7 @@
 import logging
 import os
 import pickle
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from shooting.batch.frontier import places
 from shooting.batch.local import on_cores
 from shooting.errors import ProblemError
+from shooting.fingerprint import fingerprint
 from shooting.problem import Problem
 from shooting.run import Run
 
@@ -27,6 +28,7 @@ def on_cluster(problems: Sequence[Problem], gap: float) -> Iterator[tuple[int, R
         import ray.cloudpickle
     except ImportError:
         raise ProblemError("backend 'ray' needs Ray: install peakshoot with its extra [ray]") from None
+    pickled = _pickled(problems[0], ray.cloudpickle.dumps)
     ours = not ray.is_initialized()
     if ours:
         os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
@@ -36,7 +38,7 @@ def on_cluster(problems: Sequence[Problem], gap: float) -> Iterator[tuple[int, R
     running: dict[Any, np.ndarray] = {}
     try:
         task = ray.remote(max_retries=RETRIES)(_solve_chunk)
-        model = ray.put(ray.cloudpickle.dumps(problems[0]))
+        model = ray.put(pickled)
         size = np.clip(np.ceil(len(problems) / ray.cluster_resources().get("CPU", 1)), 1, LARGEST_CHUNK)
         for rows in _chunks(np.arange(len(problems)), places(problems), int(size)):
             running[task.remote(model, [dict(problems[k].params) for k in rows], gap)] = rows
@@ -49,6 +51,20 @@ def on_cluster(problems: Sequence[Problem], gap: float) -> Iterator[tuple[int, R
             ray.cancel(unfinished)
         if ours:
             ray.shutdown()
+
+
+def _pickled(problem: Problem, dumps: Callable[[Any], bytes]) -> bytes:
+    """A worker traces the functions again, which gives another model if what they read has since changed."""
+    try:
+        copy = pickle.loads(pickled := dumps(problem))
+    except Exception as error:
+        raise ProblemError(f"backend 'ray' cannot send the model: {error}; use backend 'cpu'") from error
+    if fingerprint(copy) != fingerprint(problem):
+        raise ProblemError(
+            "backend 'ray' would solve another model: a variable that its functions read has changed since "
+            "the Problem was made. Make the Problem again, or put that variable in params"
+        )
+    return pickled
 
 
 def _chunks(

@@ -9,11 +9,11 @@ from jaxtyping import Float
 from tqdm import tqdm
 
 from shooting.cli.console import say
-from shooting.cli.fingerprint import fingerprint
 from shooting.cli.model import load_problem
 from shooting.cli.outputs import check_outputs
 from shooting.files.results import Outcome, Results, open_results
 from shooting.files.table import Table, read_table
+from shooting.fingerprint import fingerprint
 from shooting.problem import Problem
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}

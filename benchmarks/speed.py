@@ -112,7 +112,8 @@ def main():
         return compare(problem, options.backend)
     for count in options.rows:
         seconds, error = batch(problem, count, options.backend)
-        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        processes = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
+        memory = max(resource.getrusage(which).ru_maxrss for which in processes) / 2**20
         print(
             f"{count} rows: {1000 * seconds:.1f} ms a row, error {error:.0e}, peak memory {memory:.2f} GiB",
             flush=True,

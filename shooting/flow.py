@@ -63,6 +63,14 @@ def cross(model: Pontryagin, weights: Weights, data: Array, segment: Segments) -
 
 def cross_jacobian(
     model: Pontryagin, weights: Weights, data: Array, segment: Segments
+) -> Float[Array, "k k"]:
+    return jax.jacfwd(lambda node: cross(model, weights, data, segment._replace(node=node)).node)(
+        segment.node
+    )
+
+
+def sliding_jacobian(
+    model: Pontryagin, weights: Weights, data: Array, segment: Segments
 ) -> Float[Array, "k k+2"]:
     """By the node, the segment's start and its length."""
 

@@ -62,7 +62,8 @@ class ShootingFunction(ABC):
         defects = crossing.node - extremal.nodes[1:]
         return xp.concatenate([initial, defects.ravel(), terminal]), crossing.error
 
-    def jacobian(self, extremal: Extremal) -> tuple[Blocks, Float[Any, "n k 2"]]:
-        """By the unknowns, and each segment's by its start and its length."""
-        both = self.over(flow.cross_jacobian, extremal, extremal.segments())
-        return Blocks(both[..., :-2], self.boundary(extremal)[2]), both[..., -2:]
+    def jacobian(self, extremal: Extremal, sliding: bool = False) -> tuple[Blocks, Float[Any, "n k 2"]]:
+        """By the unknowns and, for a `sliding` mesh, each segment's by its start and its length."""
+        function, k = flow.sliding_jacobian if sliding else flow.cross_jacobian, extremal.nodes.shape[1]
+        both = self.over(function, extremal, extremal.segments())
+        return Blocks(both[..., :k], self.boundary(extremal)[2]), both[..., k:]

@@ -56,7 +56,8 @@ def _kernel(function: Callable[..., Any], kind: type) -> RowKernel:
 
 
 _KERNELS: dict[Callable[..., Any], RowKernel] = {
-    function: _kernel(function, Segments) for function in (flow.cross, flow.cross_jacobian, flow.look)
+    function: _kernel(function, Segments)
+    for function in (flow.cross, flow.cross_jacobian, flow.sliding_jacobian, flow.look)
 }
 _KERNELS[switches] = _kernel(switches, Point)
 _boundary = RowKernel(
@@ -112,11 +113,13 @@ class Shooter(ShootingFunction):
     def constraints(self, extremal: Extremal) -> Float[np.ndarray, " q"]:
         return terminal_constraints(self.model.system, extremal.data, parts(extremal.nodes[-1]).state)[0]
 
-    def jacobian(self, extremal: Extremal) -> tuple[Blocks, Float[np.ndarray, "n k 2"]]:
+    def jacobian(
+        self, extremal: Extremal, sliding: bool = False
+    ) -> tuple[Blocks, Float[np.ndarray, "n k 2"]]:
         if self.work > self.allowance:
             raise Failure("gap_not_reached", "It was slow going from a neighbour. Pass this run as start=.")
         self.jacobians, self.work = self.jacobians + 1, self.work + math.ceil(len(extremal.times) / CHUNK)
-        return super().jacobian(extremal)
+        return super().jacobian(extremal, sliding)
 
     def over(self, function: Callable[..., Any], extremal: Extremal, rows: Any) -> Any:
         """The mesh's tests, the predictor and Newton often ask in turn about the same points."""

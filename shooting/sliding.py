@@ -89,7 +89,7 @@ class Sliding(NamedTuple):
 
     def factor(self, unknowns: Vector) -> SlidingLU:
         e, xp, (hats, widths) = self.extremal(unknowns), unknowns.__array_namespace__(), self.layers
-        blocks, by_times = self.function.jacobian(e)
+        blocks, by_times = self.function.jacobian(e, sliding=len(hats) > 0)
         fixed = self.function.factor(blocks, e.scales())
         if not len(hats):
             return SlidingLU(fixed, blocks, hats, hats, hats, fixed.scales)

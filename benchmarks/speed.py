@@ -17,6 +17,7 @@ import numpy as np
 import shooting
 from benchmarks.peer import random_rows
 from benchmarks.problems import SIR_TABLE, sir_optimum
+from shooting.batch import reserve
 from shooting.models import sir
 from shooting.parallel import cores
 
@@ -65,6 +66,11 @@ def batch(problem, count, backend):
     return seconds / count, relative_error(runs.upper, pairs)
 
 
+def compile_batch(problem, backend):
+    """With other rows, and enough of them that every helper process gets its code."""
+    shooting.solve_batch(problem, random_rows(64 * cores(), seed=1), backend=backend)
+
+
 def show(job, ours, error, theirs, their_error):
     print(
         f"| {job} | {ours:.3g} s | {error:.0e} | {theirs:.3g} s | {their_error:.0e} | {theirs / ours:.3g} |",
@@ -94,10 +100,11 @@ def compare(problem, backend):
     )
     show("`solve`, warm", seconds, error, fine["solve"], relative_error(fine["values"], fine["rows"]))
 
-    copies = peer("rows", 1200, cores())
+    compile_batch(problem, backend)
+    ours, copies = batch(problem, 256, backend), peer("rows", 1200, cores())
     per_row = 1 / sum(1 / copy["solve"] for copy in copies)
     theirs = max(relative_error(copy["values"], copy["rows"]) for copy in copies)
-    show("256 random rows, warm, per row", *batch(problem, 256, backend), per_row, theirs)
+    show("256 random rows, warm, per row", *ours, per_row, theirs)
     theirs = relative_error(rough["values"], rough["rows"])
     show("One rough solve, cold", cold("None"), error, rough["build"] + rough["solve"], theirs)
 
@@ -107,11 +114,13 @@ def main():
     parser.add_argument("--rows", type=int, nargs="+", help="time only batches of these sizes")
     parser.add_argument("--backend", default="cpu")
     options, problem = parser.parse_args(), sir()
-    shooting.solve_batch(problem, random_rows(8), backend=options.backend)  # compiles
     if not options.rows:
+        shooting.solve(problem)  # compiles
         return compare(problem, options.backend)
     for count in options.rows:
+        compile_batch(problem, options.backend)
         seconds, error = batch(problem, count, options.backend)
+        reserve.release()  # a process is counted only once it has ended
         processes = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
         memory = max(resource.getrusage(which).ru_maxrss for which in processes) / 2**20
         print(

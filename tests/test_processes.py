@@ -1,5 +1,6 @@
 """The threads and helper processes that share out the work."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -13,28 +14,44 @@ import pytest
 import shooting
 from benchmarks.problems import sir_optimum
 from shooting import parallel
+from shooting.batch import reserve
 from shooting.batch.crew import ROWS_PER_HELPER, Crew
 from shooting.batch.helper import Helper
 from shooting.batch.neighbour import from_neighbour, in_full
+from shooting.curve import Curve
 from shooting.deadline import Deadline
 from shooting.errors import Failure
 from shooting.models import sir
+from shooting.replay import replay
+from shooting.scaling import Scaled
 from warmstart.kernels import Kernel
 
 SIR = sir()
 
 
-def test_a_helper_solves_a_row_from_its_neighbour():
-    seed, helper = in_full(SIR, 1e-4, Deadline()).seed, Helper(SIR)
+@pytest.fixture(autouse=True)
+def _no_helper_in_reserve():
+    reserve.release()
+    yield
+    reserve.release()
+
+
+def test_a_helper_solves_a_row_from_its_neighbour_and_then_another_model():
+    seed, helper = in_full(SIR, 1e-4, Deadline()).seed, Helper()
     try:
-        helper.wait_until_ready()
+        helper.prepare(SIR)
         run, own, _ = helper.call(from_neighbour, SIR.with_params(budget=27), 1e-4, Deadline(), seed, 1.0)
+        other = dataclasses.replace(SIR, output=lambda t, x, p: x[1] + 0.01 * t)  # with the same shapes
+        assert helper.prepare(SIR) and not helper.prepare(other)
+        scaled, constant = Scaled.of(other), Curve.linear(np.array([0.0, 1.0]), np.ones((2, 1)))
+        locked_down = helper.call(replay, scaled, constant)
     finally:
         helper.end()
     optimum = sir_optimum(0.21, 0.07, 27)
     assert run.success and run.lower <= optimum <= run.upper <= optimum * (1 + 1e-5)
     assert run.sensitivities["budget"] == pytest.approx(-0.07 * optimum / (1 + 0.07 * 27), rel=1e-3)
     assert run.params["budget"] == 27 and own.model == seed.model
+    assert locked_down.peak == pytest.approx(0.01 * 300)
 
 
 WITH_A_MODEL_THAT_DOES_NOT_PICKLE = """
@@ -51,11 +68,11 @@ problem = shooting.Problem(
     dynamics=dynamics, output=lambda t, x, p: x[0], x0=[0], horizon=lambda p: p["mass"] ** 2,
     control_bounds=[(0, 1)], params={"mass": 2.0},
 )
-helper, events, lend = Helper(problem), [], Kernel.lend
+helper, events, lend = Helper(), [], Kernel.lend
 shooting.solve(problem)
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
 Kernel.lend = lambda name, arguments, machine_code: lend(name, arguments, machine_code or 1 / 0)
-helper.wait_until_ready()
+helper.prepare(problem)
 run = helper.call(in_full, problem.with_params(mass=3), 1e-4, Deadline()).run
 print(run.lower, run.upper, run.sensitivities["mass"], sum("compile" in e for e in events), flush=True)
 print(helper.process.pid, flush=True)
@@ -117,10 +134,19 @@ def test_a_crew_whose_helpers_cannot_start_works_alone(monkeypatch, python):
         assert pids(crew) == {os.getpid()}
 
 
-def test_no_helper_outlives_its_batch():
-    with Crew([SIR] * 2 * ROWS_PER_HELPER, cores=8) as crew:
-        assert len(crew.helpers) == 2
-    assert not any(running(helper.process.pid) for helper in crew.helpers)
+def test_no_helper_outlives_an_interrupted_batch():
+    with pytest.raises(KeyboardInterrupt), Crew([SIR] * 2 * ROWS_PER_HELPER, cores=8) as crew:
+        raise KeyboardInterrupt
+    assert len(crew.helpers) == 2 and not any(running(helper.process.pid) for helper in crew.helpers)
+
+
+def test_a_helper_waits_for_the_next_batch_but_not_for_ever(monkeypatch):
+    with Crew([SIR] * ROWS_PER_HELPER, cores=2) as crew:
+        first = pids(crew)
+    monkeypatch.setattr(reserve, "PATIENCE", 0.01)
+    with Crew([SIR] * ROWS_PER_HELPER, cores=2) as crew:
+        assert pids(crew) == first and len(first) == 2
+    assert crew.helpers[0].process.wait(timeout=60) != 0
 
 
 @pytest.mark.parametrize(("quota", "cores"), [("150000 100000\n", 2), ("max 100000\n", 64), (None, 64)])

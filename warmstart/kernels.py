@@ -43,6 +43,12 @@ class Kernel:
             return serialize(own.lower(*arguments).compile())
         return dataclasses.replace(jax.export.export(own, platforms=["cpu"])(*arguments), _get_vjp=None)
 
+    @classmethod
+    def forget_borrowed(cls) -> None:
+        """A borrower cannot tell one model from the next."""
+        for kernel in cls._named.values():
+            kernel._borrowed.clear()
+
     def _borrow(self, lender: Callable[..., Any], arguments: tuple) -> Callable[..., Any]:
         try:
             code, inputs, outputs = lender(self.name, arguments, True)

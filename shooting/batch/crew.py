@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self, TypeVar
 
+from shooting.batch import reserve
 from shooting.batch.helper import Helper
 from shooting.deadline import Deadline
 from shooting.parallel import MOST_THREADS
@@ -23,12 +24,12 @@ _log = logging.getLogger(__name__)
 class Crew:
     """A pool with a thread for each core. The first works in this process, and the others through helpers.
 
-    On leaving its context, all work that is still under way is called off, and no helper remains.
+    On leaving its context, all work that is still under way is called off.
     """
 
     def __init__(self, problems: Sequence[Problem], cores: int) -> None:
         wanted = min(cores - 1, len(problems) // ROWS_PER_HELPER, MOST_HELPERS)
-        self.helpers = _started(problems[0], wanted)
+        self.problem, self.helpers = problems[0], _hired(wanted)
         self.size, self.deadline = min(cores, len(self.helpers) + MOST_THREADS), Deadline()
         self._places = iter([None, *self.helpers])
         self._own, self._compiled = threading.local(), threading.Event()
@@ -37,14 +38,19 @@ class Crew:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, error: object, *_: object) -> None:
         self.deadline.call_off()
         self._compiled.set()
-        for helper in self.helpers:
+        # One that is cut off in the middle of a message is of no further use.
+        spent = [helper for helper in self.helpers if error or not helper.ready]
+        for helper in spent:
             helper.process.kill()
         self.pool.shutdown(cancel_futures=True)
         for helper in self.helpers:
-            helper.end()
+            if helper in spent:
+                helper.end()
+            else:
+                reserve.keep(helper)
 
     def call(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """From a thread of the pool. The work of a helper that fails is done in this process."""
@@ -64,9 +70,9 @@ class Crew:
         self._own.helper = helper = next(self._places, None)
         if helper:
             try:
-                helper.wait_until_ready()
-                self._compiled.wait()  # or the code that it borrows might be compiled twice at once
-            except EOFError:
+                if not helper.prepare(self.problem):
+                    self._compiled.wait()  # or the code that it borrows might be compiled twice at once
+            except Exception:
                 self._dismiss()
 
     def _dismiss(self) -> None:
@@ -76,11 +82,11 @@ class Crew:
         self._own.helper = None
 
 
-def _started(problem: Problem, count: int) -> list[Helper]:
+def _hired(count: int) -> list[Helper]:
     helpers: list[Helper] = []
     try:
         while len(helpers) < count and sys.executable and not getattr(sys, "frozen", False):
-            helpers.append(Helper(problem))
+            helpers.append(reserve.take() or Helper())
     except OSError:
         _log.info("a helper process could not be started", exc_info=True)
     return helpers

@@ -28,7 +28,7 @@ READY = b"peakshoot helper ready\n"
 class Helper:
     """The parent's end. Its methods raise if the process has ended."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self) -> None:
         environment = os.environ | ONE_CORE | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
         if cache := jax.config.values["jax_compilation_cache_dir"]:
             environment["JAX_COMPILATION_CACHE_DIR"] = cache
@@ -41,11 +41,19 @@ class Helper:
             pipesize=PIPE_SIZE,
         )
         assert self.process.stdout and self.process.stdin
-        self._channel = Channel(self.process.stdout, self.process.stdin, Scaled.of(problem).system)
+        self._channel = Channel(self.process.stdout, self.process.stdin)
+        self.ready = False
 
-    def wait_until_ready(self) -> None:
-        if not any(line.endswith(READY) for line in self._channel.source):  # Python may print as it starts
+    def prepare(self, problem: Problem) -> bool:
+        """Wait until it can solve rows of this problem, and say whether it has solved some before."""
+        # Python may print as it starts.
+        if not (self.ready or any(line.endswith(READY) for line in self._channel.source)):
             raise EOFError("the helper did not start")
+        self.ready, system = True, Scaled.of(problem).system
+        if not (known := self._channel.system is system):
+            self.call(Kernel.forget_borrowed)
+            self._channel.system = system
+        return known
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         self._channel.send((function, *arguments))

@@ -19,7 +19,8 @@ SIR, TOY = sir(), toy()
 
 @pytest.fixture(scope="module")
 def run():
-    return shooting.solve(SIR)
+    # Stated afresh, since the check that SIR compiled at import was cleared after the module before.
+    return shooting.solve(SIR.with_params())
 
 
 def test_the_upper_bound_is_the_optimum_to_six_digits(run):

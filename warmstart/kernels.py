@@ -37,7 +37,7 @@ class Kernel:
 
     @classmethod
     def lend(cls, name: str, arguments: tuple, machine_code: bool) -> Any:
-        """The kernel for these arguments, in a form that pickles. Nothing is compiled a second time."""
+        """The kernel for these arguments, in a form that pickles: machine code, or a program to compile."""
         own = cls._named[name]._own
         if machine_code:
             return serialize(own.lower(*arguments).compile())

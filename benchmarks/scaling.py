@@ -6,25 +6,26 @@ import tracemalloc
 import numpy as np
 
 from shooting.attempt import Attempt
-from shooting.banded import BandedLU
 from shooting.models import sir
-from shooting.quiet import quiet_numerics
-from shooting.shooter import Shooter
+from shooting.newton.banded import BandedLU
+from shooting.pontryagin.running_peak.formulation import RunningPeak
+from shooting.runtime.quiet import quiet_numerics
+from shooting.statement.problem import model_of
 
 
-def newton_step(model, extremal):
-    shooter = Shooter(model)  # a new one, which remembers no earlier evaluation
-    matrix = BandedLU.of(shooter.jacobian(extremal)[0], extremal.scales())
-    return matrix.solve(shooter.residual(extremal)[0])
+def newton_step(laws, extremal):
+    form = RunningPeak(laws)  # a new one, which remembers no earlier evaluation
+    matrix = BandedLU.of(form.jacobian(extremal)[0], form.scales(extremal).unknowns)
+    return matrix.solve(form.residual(extremal)[0])
 
 
-def cost(model, extremal, segments):
+def cost(laws, extremal, segments):
     """The compiled code works in chunks of one size, so all that grows is in NumPy, where it is traced."""
     places = np.linspace(0, len(extremal.times) - 1, segments + 1)
     guess = extremal.on_mesh(np.interp(places, np.arange(len(extremal.times)), extremal.times))
-    seconds = min(timeit.repeat(lambda: newton_step(model, guess), number=1, repeat=15))
+    seconds = min(timeit.repeat(lambda: newton_step(laws, guess), number=1, repeat=15))
     tracemalloc.start()
-    newton_step(model, guess)
+    newton_step(laws, guess)
     memory = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     print(f"{segments} segments: {1000 * seconds:.1f} ms, {memory / 1e6:.1f} MB")
@@ -32,11 +33,12 @@ def cost(model, extremal, segments):
 
 
 def main():
-    attempt = Attempt(sir(), 1e-4, None, None)
+    attempt = Attempt(model_of(sir()), 1e-4, None, None)
     list(attempt.steps())
     with quiet_numerics():
         few, many = (
-            cost(attempt.stepper.shooter.model, attempt.best.last.settled.extremal, n) for n in (512, 5120)
+            cost(attempt.stepper.shooter.form.laws, attempt.best.last.settled.extremal, n)
+            for n in (512, 5120)
         )
     print("ratios: time {:.1f}, memory {:.1f}".format(*many / few))
 

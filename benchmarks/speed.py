@@ -19,7 +19,7 @@ from benchmarks.peer import random_rows
 from benchmarks.problems import SIR_TABLE, sir_optimum
 from shooting.batch import reserve
 from shooting.models import sir
-from shooting.parallel import cores
+from shooting.runtime.parallel import cores
 
 COLD = "import shooting, shooting.models as m; assert shooting.solve(m.sir(), schedule={}).success"
 

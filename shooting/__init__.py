@@ -13,15 +13,16 @@ from shooting.alternatives.feedback import solve_feedback
 from shooting.alternatives.grid import solve_grid
 from shooting.batch import Batch, solve_batch
 from shooting.errors import ProblemError
-from shooting.files.loading import load
-from shooting.problem import Budget, Problem
+from shooting.loading import load
+from shooting.pontryagin.running_peak.schedule import Schedule
+from shooting.pontryagin.running_peak.smoothing import lemma_parameters
 from shooting.proofs.certificate import Certificate
 from shooting.proofs.checker import verify
 from shooting.proofs.search import certify
-from shooting.run import Run, Step
-from shooting.schedule import Schedule
-from shooting.smoothing import lemma_parameters
+from shooting.results.record import Step
+from shooting.results.run import Run
 from shooting.solver import continuation, solve
+from shooting.statement.problem import Budget, Problem
 
 __all__ = [
     "Batch",

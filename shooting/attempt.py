@@ -1,28 +1,29 @@
 """One solve from start to finish: the stages in order, and an honest account of how they ended."""
 
 from collections.abc import Iterator
-from concurrent.futures import Future, wait
 from typing import Any
 
 import numpy as np
 
-from shooting.best import Best, Found
-from shooting.deadline import Deadline
+from shooting.arguments import positive_number
+from shooting.bounds.best import Best, Found
+from shooting.bounds.repair import repaired
+from shooting.bounds.replay import Replay
+from shooting.bounds.sensitivities import sensitivities
 from shooting.errors import Failure, ProblemError
-from shooting.hamiltonian import Pontryagin
-from shooting.inputs import positive_number
-from shooting.problem import Problem, check_problem
-from shooting.quiet import quiet_numerics
-from shooting.repair import repaired
-from shooting.replay import Replay
-from shooting.run import Run, Step, Trajectories
-from shooting.scaling import Scaled
-from shooting.schedule import Schedule, couplings, epsilon_of
-from shooting.sensitivities import sensitivities
-from shooting.shooter import Shooter, compile_ahead
-from shooting.starting import find_start
-from shooting.stepping import Stepper
-from shooting.structure import find_structure
+from shooting.newton.shooter import Shooter
+from shooting.pontryagin.running_peak.descent import Stepper
+from shooting.pontryagin.running_peak.formulation import RunningPeak
+from shooting.pontryagin.running_peak.hamiltonian import Pontryagin
+from shooting.pontryagin.running_peak.schedule import Schedule, couplings
+from shooting.results.record import Step, Trajectories
+from shooting.results.run import Run
+from shooting.runtime.deadline import Deadline
+from shooting.runtime.quiet import quiet_numerics
+from shooting.scaled.structure import find_structure
+from shooting.scaled.units import Scaled
+from shooting.start.survey import find_start
+from shooting.statement.model import Model
 
 LEAST_GAP = 1e-9
 INFEASIBLE = 1e-3  # a scaled miss that a finer control than the warm start's will not mend
@@ -32,14 +33,13 @@ class Attempt:
     """Holds all that has been found, so that a run can be made of it at any moment."""
 
     def __init__(
-        self, problem: Problem, gap: float, schedule: Schedule | None, deadline: Deadline | None
+        self, model: Model, gap: float, schedule: Schedule | None, deadline: Deadline | None
     ) -> None:
-        check_problem(problem)
         if not isinstance(schedule, Schedule | None):
             raise ProblemError(f"schedule must be Schedule.paper() or Schedule.coupled(), not {schedule!r}")
-        self.problem, self.gap, self.schedule = problem, checked_gap(gap), schedule or Schedule.coupled()
+        self.model, self.gap, self.schedule = model, checked_gap(gap), schedule or Schedule.coupled()
         self.deadline = deadline or Deadline()
-        self.scaled, self.best = Scaled.of(problem), Best()
+        self.scaled, self.best = Scaled.of(model), Best()
         self.made: list[Step] = []
         self.failure: Failure | None = None
         self.direct: Replay | None = None  # the warm start's control
@@ -64,20 +64,20 @@ class Attempt:
                 self.made.append(self._step(found))
             yield self.made[-1]
 
-    def begin(self, scaled: Scaled, model: Pontryagin) -> Stepper:
-        self.scaled, self.stepper = scaled, Stepper(Shooter(model, self.deadline), scaled, self.best)
+    def begin(self, scaled: Scaled, laws: Pontryagin) -> Stepper:
+        self.scaled, self.stepper = (
+            scaled,
+            Stepper(Shooter(RunningPeak(laws), self.deadline), scaled, self.best),
+        )
         return self.stepper
 
     def _from_warm_start(self, given: Any) -> Iterator[Found]:
-        compiling = self._compile_ahead()
-        start = find_start(self.problem, given, self.deadline.passed)
+        start = find_start(self.model, given, self.deadline.passed)
         self.scaled, self.direct = start.scaled, repaired(start.scaled, start.control)
         self.best.rival, self.several_basins = self.direct.upper, start.several_basins
         self.deadline.check()
         if min(start.guess.rollout.miss, self.direct.rollout.miss) > INFEASIBLE:
             raise self._infeasible()
-        while wait(compiling, timeout=0.1).not_done:
-            self.deadline.check()
         structure = find_structure(start.scaled, start.guess.rollout.times, start.guess.rollout.states)
         stepper = self.begin(start.scaled, Pontryagin(start.scaled.system, structure))
         ways = couplings(self.schedule, start.scaled, structure, start.guess.rollout.outputs)
@@ -86,25 +86,15 @@ class Attempt:
         else:
             yield from stepper.through(start, ways[0], self.schedule.epsilons)
 
-    def _compile_ahead(self) -> list[Future]:
-        """For the structure near x0, which is nearly always that of the whole trajectory."""
-        equations, scaled = self.problem._equations, self.scaled
-        if "compiling" not in equations.derived:
-            first = np.append(self.problem._numbers.x0, np.zeros(equations.budgets))
-            structure = find_structure(scaled, np.linspace(0, 1, 64), np.tile(first, (64, 1)))
-            equations.derived["compiling"] = compile_ahead(
-                Pontryagin(scaled.system, structure), scaled.data, len(first)
-            )
-        return equations.derived["compiling"]
-
     def ending(self) -> tuple[str, str]:
         """The status and the message."""
         best, epsilons = self.best, self.schedule.epsilons
         if epsilons is None and best.gap <= self.gap:
-            doubt = (
-                " The warm start met other local optima, so `lower` may be only local." * self.several_basins
+            doubt = " The warm start met other local optima, so `lower` may be only local."
+            return (
+                "reached",
+                f"The bracket is {best.gap:.1e} of the output's range.{doubt * self.several_basins}",
             )
-            return "reached", f"The bracket is {best.gap:.1e} of the output's range.{doubt}"
         if epsilons is not None and len(self.made) == len(epsilons) and best.above:
             return "reached", f"Solved at every ε; the bracket is {best.gap:.1e} of the output's range."
         failure = self.failure or self._shortfall()
@@ -114,7 +104,7 @@ class Attempt:
         return failure.status, failure.message + advice
 
     def result(self) -> Run:
-        best, scaled, problem = self.best, self.scaled, self.problem
+        best, scaled, model = self.best, self.scaled, self.model
         status, message = self.ending()
         upper, trajectories, slopes = np.inf, None, {}
         with quiet_numerics():
@@ -122,19 +112,17 @@ class Attempt:
                 upper, trajectories = best.rival, self.direct.trajectories(scaled)
             elif best.above:
                 upper, trajectories = best.upper, self._trajectories(best.above)
-            if best.last and self.stepper:
-                slopes = sensitivities(self.stepper.shooter.model, scaled, best.last.bracket)
-        first = problem._initial_output
+            if best.last and model.params:
+                slopes = sensitivities(scaled, best.last.bracket.by_data())
+        first = model.initial_output
         return Run(
             status=status,
             message=message,
-            lower=max(float(scaled.user_output(best.lower)), first) if best.lower > 0 else first,
+            lower=float(scaled.user_output(best.lower)) if best.lower > 0 else first,
             upper=max(float(scaled.user_output(upper)), first),
             steps=tuple(self.made),
             sensitivities=slopes,
-            params=dict(problem.params),
-            state_names=problem._state_names,
-            control_names=problem._control_names,
+            **model.labels({}),
             _trajectories=trajectories,
         )
 
@@ -171,7 +159,7 @@ class Attempt:
 
     def _infeasible(self) -> Failure:
         assert self.direct is not None
-        equations, rollout = self.problem._equations, self.direct.rollout
+        equations, rollout = self.model.equations, self.direct.rollout
         names = [f"budgets[{k}]" for k in range(equations.budgets)]
         names += [f"terminal_ineq[{k}]" for k in range(equations.inequalities)]
         names += [f"terminal_eq[{k}]" for k in range(equations.equalities)]
@@ -185,13 +173,11 @@ class Attempt:
 
     def _step(self, found: Found) -> Step:
         assert self.stepper is not None
-        scaled, weights, bounds = self.scaled, found.settled.extremal.weights, found.bracket
+        scaled, bounds = self.scaled, found.bracket
         listed, before, self._counted = self.schedule.epsilons, self._counted, self.stepper.shooter.jacobians
+        smoothing = bounds.smoothing(scaled) | (dict(epsilon=listed[len(self.made)]) if listed else {})
         return Step(
-            epsilon=listed[len(self.made)] if listed else epsilon_of(weights),
-            alpha=float(weights.alpha),
-            lambda1=float(weights.lambda1 * self.problem._numbers.horizon / scaled.units.output),
-            lambda2=float(weights.lambda2 / scaled.units.output),
+            **{name: float(value) for name, value in smoothing.items()},
             value=float(scaled.user_output(bounds.value)),
             peak=float(scaled.user_output(bounds.replay.peak)),
             lower=float(scaled.user_output(bounds.lower)),

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from shooting.problem import Budget, Problem
+from shooting.statement.problem import Budget, Problem
 
 
 def sir() -> Problem:

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from shooting.attempt import Attempt
-from shooting.deadline import Deadline
 from shooting.errors import Failure
-from shooting.problem import Problem
-from shooting.progress import gap_bar
-from shooting.run import Run, Step
-from shooting.schedule import Schedule
+from shooting.pontryagin.running_peak.schedule import Schedule
+from shooting.results.record import Step
+from shooting.results.run import Run
+from shooting.runtime.deadline import Deadline
+from shooting.runtime.progress import gap_bar
+from shooting.statement.problem import Problem, model_of
 
 
 def solve(
@@ -33,7 +34,7 @@ def solve(
 
     A numerical failure, the time limit and Ctrl-C all return the best result so far, with its status.
     """
-    attempt = Attempt(problem, gap, schedule, Deadline(time_limit))
+    attempt = Attempt(model_of(problem), gap, schedule, Deadline(time_limit))
     with (
         gap_bar(attempt.gap, attempt.schedule.epsilons, progress) as show,
         attempt.deadline.called_off_by_ctrl_c(),
@@ -53,7 +54,7 @@ def continuation(
 
     If the continuation falls short, it ends with a `RuntimeWarning` that says why.
     """
-    attempt = Attempt(problem, gap, schedule, None)
+    attempt = Attempt(model_of(problem), gap, schedule, None)
 
     def steps() -> Iterator[Step]:
         yield from attempt.steps(start)

@@ -1,6 +1,5 @@
 """The README, the manual and the examples run, and the layout keeps its promises."""
 
-import ast
 import inspect
 import re
 import runpy
@@ -75,25 +74,3 @@ def test_a_worked_example(example, tmp_path, name, case):
 
 def test_every_public_name_has_a_docstring():
     assert [name for name in shooting.__all__ if not inspect.getdoc(getattr(shooting, name))] == []
-
-
-def imported(path):
-    """The modules that a file imports when it is loaded."""
-    tops = ast.parse(path.read_text(encoding="utf-8")).body
-    plain = [alias.name for node in tops if isinstance(node, ast.Import) for alias in node.names]
-    return plain + [
-        f"{n.module}.{alias.name}" for n in tops if isinstance(n, ast.ImportFrom) for alias in n.names
-    ]
-
-
-def test_data_flows_one_way():
-    assert [
-        p.name
-        for p in (ROOT / "warmstart").glob("*.py")
-        if any(m.startswith("shooting") for m in imported(p))
-    ] == []
-    on_top = tuple(
-        f"shooting.{name}." for name in ("alternatives", "batch", "cli", "files", "plots", "proofs", "report")
-    )
-    core = [p for p in (ROOT / "shooting").glob("*.py") if p.stem not in ("__init__", "plots", "report")]
-    assert core and [p.name for p in core if any(m.startswith(on_top) for m in imported(p))] == []

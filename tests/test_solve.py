@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import shooting
 from benchmarks.problems import CASES, SIR_TABLE, TOY_TABLE, sir_optimum
-from shooting import schedule
 from shooting.models import sir, toy
+from shooting.pontryagin.running_peak import schedule
 
 SIR, TOY = sir(), toy()
 

@@ -7,28 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from shooting.alternatives.attempts import Attempt, attempt_norm, attempt_peak, attempt_smoothed
-from shooting.alternatives.solution import (
-    Solution,
-    judged,
-    no_control,
-    own_range,
-    replay_fault,
-    staircase,
-    whole_number,
-)
-from shooting.curve import Curve
+from shooting.alternatives.direct_values import Attempt, attempt_norm, attempt_peak, attempt_smoothed
+from shooting.alternatives.solution import Solution, judged, no_control, own_range, replay_fault
+from shooting.arguments import finite_number, whole_number
+from shooting.bounds.replay import TOLERANCE, Replay, replay
+from shooting.direct import fine
+from shooting.direct.coarse import FEASIBLE
+from shooting.direct.nlp import import_casadi
+from shooting.direct.transcription import Found
 from shooting.errors import Failure, ProblemError
-from shooting.inputs import finite_number
-from shooting.problem import Problem, check_problem
-from shooting.replay import TOLERANCE, Replay, replay
-from shooting.scaling import Scaled
-from shooting.smoothing import PAPER_LAMBDA1, Smoothing, lemma_parameters
-from shooting.starting import find_start
-from warmstart import fine
-from warmstart.coarse import FEASIBLE
-from warmstart.nlp import import_casadi
-from warmstart.transcription import Found
+from shooting.pontryagin.running_peak.smoothing import PAPER_LAMBDA1, Smoothing, lemma_parameters
+from shooting.results.curve import Curve
+from shooting.scaled.units import Scaled
+from shooting.start.survey import find_start
+from shooting.statement.model import Model
+from shooting.statement.problem import Problem, model_of
 
 DEFAULT_INTERVALS = {"P0": 600, "P1": 600, "P2": 600, "P3theta": 1800, "Lp": 600}
 MAX_SIZE = 5_000_000  # of intervals·(states + budgets + controls + 2)², which the memory follows
@@ -78,12 +71,12 @@ def solve_direct(
 
     The optimum is a local one. A numerical failure is returned with `success` false.
     """
-    check_problem(problem)
-    intervals = _read_intervals(problem, formulation, intervals)
+    model = model_of(problem)
+    intervals = _read_intervals(model, formulation, intervals)
     smoothing, power = _read_options(formulation, epsilon, power)
     import_casadi()
     try:
-        scaled, guess, _ = find_start(problem)
+        scaled, guess, _ = find_start(model)
     except Failure as failure:
         return DirectSolution(formulation=formulation, **no_control(failure.message))
     rollout = guess.rollout
@@ -101,7 +94,7 @@ def solve_direct(
         if not rescalings_left or own > scaled.units.output / 10:
             break
         units = scaled.fitted([played.rollout], scaled.units).units
-        scaled = Scaled.of(problem, units._replace(output=max(own, 1e-6 * scaled.units.output)))
+        scaled = Scaled.of(model, units._replace(output=max(own, 1e-6 * scaled.units.output)))
         rollout = replay(scaled, played.control).rollout
     z, v = found.iterate.states[:, -1], found.iterate.controls[:, scaled.system.controls :]
     value = np.nan
@@ -117,7 +110,7 @@ def solve_direct(
     return DirectSolution(
         formulation=formulation,
         _z=z_curve if power is None else None,
-        _v=scaled.user_curve(staircase(v[:, 0]), 1.0) if v.size else None,
+        _v=scaled.user_curve(Curve.staircase(v[:, 0]), 1.0) if v.size else None,
         **judged(scaled, played, value, fault, praise),
     )
 
@@ -126,7 +119,7 @@ def _replay_and_correct(scaled: Scaled, attempt: Attempt) -> tuple[Found, Replay
     """If the replay misses a constraint, solve again with the constraints moved by the mesh's error."""
     found = attempt.found
     for corrections_left in (2, 1, 0):
-        played = replay(scaled, staircase(found.iterate.controls[:, : scaled.system.controls]))
+        played = replay(scaled, Curve.staircase(found.iterate.controls[:, : scaled.system.controls]))
         if not (corrections_left and found.converged and TOLERANCE < played.rollout.miss < np.inf):
             break
         planned = scaled.system.constraints(
@@ -139,13 +132,13 @@ def _replay_and_correct(scaled: Scaled, attempt: Attempt) -> tuple[Found, Replay
     return found, played
 
 
-def _read_intervals(problem: Problem, formulation: Any, intervals: Any) -> int:
+def _read_intervals(model: Model, formulation: Any, intervals: Any) -> int:
     if not isinstance(formulation, str) or formulation not in DEFAULT_INTERVALS:
         names = ", ".join(map(repr, DEFAULT_INTERVALS))
         raise ProblemError(
             f"formulation must be one of {names}, not {formulation!r:.80}; solve_grid solves P3"
         )
-    equations = problem._equations
+    equations = model.equations
     most = MAX_SIZE // (equations.states + equations.budgets + equations.controls + 2) ** 2
     if intervals is None:
         return min(DEFAULT_INTERVALS[formulation], most)

@@ -6,20 +6,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.interpolate import CubicSpline
 
-from shooting.alternatives.solution import (
-    Solution,
-    judged,
-    no_control,
-    replay_fault,
-    replay_unscaled,
-    staircase,
-)
-from shooting.curve import Curve, monomial_matrix
+from shooting.alternatives.dependence import dependence
+from shooting.alternatives.greedy import FIRST_PIECES, MOST_KNOTS, Greedy
+from shooting.alternatives.solution import Solution, judged, no_control, replay_fault, replay_unscaled
 from shooting.errors import ProblemError
-from shooting.problem import Problem, check_problem
-from shooting.scaling import Scaled
-from warmstart.dependence import dependence
-from warmstart.greedy import FIRST_PIECES, MOST_KNOTS, Greedy
+from shooting.results.curve import Curve, monomial_matrix
+from shooting.scaled.units import Scaled
+from shooting.statement.problem import Problem, model_of
 
 AGREEMENT = 1e-5  # between the value and its replay, as a share of the output's range
 
@@ -31,13 +24,13 @@ def solve_feedback(problem: Problem) -> Solution:
     and there are no budgets or terminal constraints. Any other problem raises `ProblemError` with the
     reason. `value` is the peak of y(0) + ∫ min dy/dt.
     """
-    check_problem(problem)
-    scaled = Scaled.of(problem)
+    model = model_of(problem)
+    scaled = Scaled.of(model)
     _check_class(scaled)
     # The states that matter are the same under every control.
     for level in (0.5, 0.0, 1.0):
         scaled, any_run = replay_unscaled(
-            problem, staircase(np.full((FIRST_PIECES, scaled.system.controls), level))
+            model, Curve.staircase(np.full((FIRST_PIECES, scaled.system.controls), level))
         )
         if any_run.rollout.finite:
             break
@@ -48,7 +41,7 @@ def solve_feedback(problem: Problem) -> Solution:
     greedy = Greedy(scaled.system, scaled.data, CubicSpline(any_run.rollout.times, any_run.rollout.states))
     times, controls, is_resolved = greedy.knots()
     value = scaled.user_output(any_run.rollout.outputs[0] + _highest_integral(greedy, times))
-    scaled, played = replay_unscaled(problem, Curve.linear(times, controls))
+    scaled, played = replay_unscaled(model, Curve.linear(times, controls))
     peak, advice = scaled.user_output(played.peak), "Smooth any jump in the model or its output."
     fault = replay_fault(played, value, peak, AGREEMENT * scaled.units.output, advice)
     if not is_resolved:
@@ -69,7 +62,7 @@ def _highest_integral(greedy: Greedy, breaks: Float[np.ndarray, " k"]) -> float:
 
 
 def _check_class(scaled: Scaled) -> None:
-    equations, system, data = scaled.problem._equations, scaled.system, scaled.data
+    equations, system, data = scaled.model.equations, scaled.system, scaled.data
     for field, count in (
         ("budgets", equations.budgets),
         ("terminal_eq", equations.equalities),
@@ -90,7 +83,7 @@ def _check_class(scaled: Scaled) -> None:
     controlled = _reached(field_reads[:, :n], field_reads[:, 2 * n : -1].sum(axis=1) > 0)
     jumps = output_reads[:n] & ~change_reads[n : 2 * n]
     for states, verb in ((rate_reads[:n], "rate depends on"), (jumps, "value jumps with")):
-        if names := [scaled.problem._state_names[k] for k in np.flatnonzero(states & controlled)]:
+        if names := [scaled.model.state_names[k] for k in np.flatnonzero(states & controlled)]:
             raise _refusal(f"the output's {verb} {', '.join(names)}, which the control can change")
 
 

@@ -7,23 +7,18 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from shooting.alternatives.solution import (
-    Solution,
-    judged,
-    no_control,
-    own_range,
-    replay_fault,
-    staircase,
-    whole_number,
-)
+from shooting.alternatives.programming import Stepper, programme
+from shooting.alternatives.scouting import SCOUTS, find_tube
+from shooting.alternatives.solution import Solution, judged, no_control, own_range, replay_fault
+from shooting.arguments import whole_number
+from shooting.bounds.replay import replay, roll_out_curve
+from shooting.direct.coarse import FEASIBLE
 from shooting.errors import Failure, ProblemError
-from shooting.problem import Problem, check_problem
-from shooting.replay import replay, roll_out_curve
-from shooting.scaling import Scaled
-from shooting.starting import Start, find_start
-from warmstart.coarse import FEASIBLE
-from warmstart.programming import Stepper, programme
-from warmstart.scouting import SCOUTS, find_tube
+from shooting.results.curve import Curve
+from shooting.scaled.units import Scaled
+from shooting.start.survey import Start, find_start
+from shooting.statement.model import Model
+from shooting.statement.problem import Problem, model_of
 
 
 class Grid(NamedTuple):
@@ -57,20 +52,20 @@ def solve_grid(
     `success` means that `value` and `peak` agree to 1% of the output's range, and that the solver's
     warm start is not better by more than that.
     """
-    check_problem(problem)
-    grid = _read_grid(problem, points, steps, levels)
+    model = model_of(problem)
+    grid = _read_grid(model, points, steps, levels)
     try:
-        start = find_start(problem)
+        start = find_start(model)
     except Failure as failure:
         return Solution(**no_control(failure.message))
     scaled, known = start.scaled, start.guess.rollout
     choices = _control_values(scaled, grid.levels)
     _check_budgets(start, choices)
     stepper = Stepper(scaled.system, grid.steps, _substeps(start, grid.steps))
-    _check_work(problem, grid, stepper.substeps)
+    _check_work(model, grid, stepper.substeps)
     tube = find_tube(stepper, scaled.data, choices, known)
     value, controls = programme(stepper, scaled.data, choices, tube, grid.points)
-    played = replay(scaled, staircase(controls))
+    played = replay(scaled, Curve.staircase(controls))
 
     size = f"points={grid.points}, steps={grid.steps}, levels={grid.levels}"
     advice = f"The grid is too coarse: raise {size}, or use solve."
@@ -84,8 +79,8 @@ def solve_grid(
     return Solution(**judged(scaled, played, value, fault, praise))
 
 
-def _read_grid(problem: Problem, points: Any, steps: Any, levels: Any) -> Grid:
-    equations = problem._equations
+def _read_grid(model: Model, points: Any, steps: Any, levels: Any) -> Grid:
+    equations = model.equations
     if equations.equalities or equations.inequalities:
         field = "terminal_eq" if equations.equalities else "terminal_ineq"
         raise ProblemError(f"solve_grid cannot hold {field} on a grid; use solve or solve_direct")
@@ -105,7 +100,7 @@ def _read_grid(problem: Problem, points: Any, steps: Any, levels: Any) -> Grid:
     _check_limit(f"points^{axes}", grid.points**axes, MAX_NODES, "points")
     _check_limit("steps", grid.steps, MAX_STEPS, "steps")
     _check_limit("levels^controls", grid.levels**equations.controls, MAX_CONTROL_VALUES, "levels")
-    _check_work(problem, grid, substeps=1)
+    _check_work(model, grid, substeps=1)
     return grid
 
 
@@ -114,8 +109,8 @@ def _shared(levels: int, controls: int) -> int:
     return max(3 if controls <= 3 else 2, round(levels ** (1 / controls)))
 
 
-def _check_work(problem: Problem, grid: Grid, substeps: int) -> None:
-    equations = problem._equations
+def _check_work(model: Model, grid: Grid, substeps: int) -> None:
+    equations = model.equations
     paths = (grid.points ** (equations.states + equations.budgets) + SCOUTS) * grid.levels**equations.controls
     _check_limit(
         "the count of integration steps", paths * grid.steps * substeps, MAX_WORK, "points or levels"
@@ -138,15 +133,15 @@ def _control_values(scaled: Scaled, levels: int) -> Float[np.ndarray, "choices m
 
 def _check_budgets(start: Start, choices: Float[np.ndarray, "choices m"]) -> None:
     """The grid keeps a budget by stopping when it is spent, which must be both possible and necessary."""
-    (problem, _, system, data), known = start.scaled, start.guess.rollout
-    if not problem._equations.budgets:
+    (model, _, system, data), known = start.scaled, start.guess.rollout
+    if not model.equations.budgets:
         return
     field = jax.vmap(jax.vmap(system.field, (None, None, 0, None)), (0, 0, None, None))
     every = max(1, len(known.times) // 240)
     rates = jax.jit(field)(known.times[::every], known.states[::every], choices, data)
-    rates = np.asarray(rates)[..., problem._equations.states :]
+    rates = np.asarray(rates)[..., model.equations.states :]
     can_stop = (np.abs(rates) <= 1e-12).all(axis=2).any(axis=1).all()
-    if not can_stop or (rates < -1e-12).any() or (problem._numbers.limits < 0).any():
+    if not can_stop or (rates < -1e-12).any() or (model.numbers.limits < 0).any():
         raise ProblemError(
             "solve_grid needs budgets whose rates and limits are never negative, and a level of the control "
             "at which none is spent; use solve or solve_direct"
@@ -155,7 +150,7 @@ def _check_budgets(start: Start, choices: Float[np.ndarray, "choices m"]) -> Non
 
 def _substeps(start: Start, steps: int) -> int:
     """The Runge-Kutta steps that each step of the grid needs, judged along the warm start."""
-    control = staircase(start.control((np.arange(steps) + 0.5) / steps))
+    control = Curve.staircase(start.control((np.arange(steps) + 0.5) / steps))
     count = 1
     while count * steps < len(start.guess.rollout.controls):
         rough, close = (roll_out_curve(start.scaled, control, parts) for parts in (count, 2 * count))

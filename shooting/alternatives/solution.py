@@ -1,18 +1,15 @@
 """What the other methods give back, and the replay's verdict on it."""
 
 from dataclasses import dataclass, field
-from numbers import Integral
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
-from shooting.curve import Curve
-from shooting.errors import ProblemError
-from shooting.problem import Problem
-from shooting.replay import Replay, replay
-from shooting.run import FunctionsOfTime, Trajectories
-from shooting.scaling import Scaled, output_range
+from shooting.bounds.replay import Replay, replay
+from shooting.results.curve import Curve
+from shooting.results.record import FunctionsOfTime, Trajectories
+from shooting.scaled.units import Scaled, output_range
+from shooting.statement.model import Model
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -84,22 +81,11 @@ def own_range(scaled: Scaled, played: Replay) -> float:
     return min(max(own, 1.0) if stays_at_zero else own, unit)
 
 
-def replay_unscaled(problem: Problem, control: Curve) -> tuple[Scaled, Replay]:
+def replay_unscaled(model: Model, control: Curve) -> tuple[Scaled, Replay]:
     """For a method that needs no scales of its own: take them from the control's trajectory."""
-    scaled = Scaled.of(problem)
+    scaled = Scaled.of(model)
     rough = replay(scaled, control, accuracy=float(np.finfo(float).max))  # the first that is finite
     if not rough.rollout.finite:
         return scaled, rough
     scaled = scaled.fitted([rough.rollout])
     return scaled, replay(scaled, control)
-
-
-def staircase(values: Float[np.ndarray, "intervals *value"]) -> Curve:
-    """Constant on each of the equal intervals of [0, 1]."""
-    return Curve(np.linspace(0, 1, len(values) + 1), np.stack([values, values], axis=1))
-
-
-def whole_number(field: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ProblemError(f"{field} must be a whole number, at least {least}, not {value!r:.80}")
-    return int(value)

@@ -2,13 +2,12 @@
 
 import io
 import pickle
+from types import SimpleNamespace
 from typing import IO, Any
 
-from shooting.equations import Equations
-from shooting.problem import Problem
-from shooting.scaling import Scaled
-from shooting.sensitivities import number_slopes
-from warmstart.system import System
+from shooting.scaled.system import System
+from shooting.scaled.units import Scaled
+from shooting.statement.model import Model, number_slopes
 
 
 class Channel:
@@ -26,7 +25,7 @@ class Channel:
         """It raises if the other end has gone."""
         size = int.from_bytes(self.source.read(8))
         reader = _Unpickler(io.BytesIO(self.source.read(size)))
-        reader.system = self.system
+        reader.channel = self
         return reader.load()
 
 
@@ -35,26 +34,17 @@ class _Pickler(pickle.Pickler):
         return thing.controls if type(thing) is System else None
 
     def reducer_override(self, thing: Any) -> Any:
-        if not isinstance(thing, Problem):
+        if type(thing) is not Model:
             return NotImplemented
-        fields = {name: value for name, value in vars(thing).items() if name.startswith("_")}
-        sizes = {
-            name: value for name, value in vars(thing._equations).items() if isinstance(value, int | dict)
-        }
-        fields["_equations"] = sizes | dict(derived=dict(system=Scaled.of(thing).system, compiling=[]))
-        return _bare_problem, (fields | dict(params=thing.params, _slopes=number_slopes(thing)),)
+        sizes = {name: value for name, value in vars(thing.equations).items() if isinstance(value, int)}
+        bare: Any = SimpleNamespace(**sizes, cache=dict(system=Scaled.of(thing).system))
+        return Model, tuple(thing._replace(equations=bare, fields=(), slopes=number_slopes(thing)))
 
 
 class _Unpickler(pickle.Unpickler):
-    system: System | None
+    channel: Channel
 
     def persistent_load(self, controls: int) -> System:
         absent: Any = None
-        return self.system or System(absent, absent, absent, absent, absent, controls)
-
-
-def _bare_problem(fields: dict[str, Any]) -> Problem:
-    problem, equations = object.__new__(Problem), object.__new__(Equations)
-    vars(equations).update(fields["_equations"])
-    problem._set(**fields | dict(_equations=equations))
-    return problem
+        self.channel.system = self.channel.system or System(absent, absent, absent, absent, absent, controls)
+        return self.channel.system

@@ -13,22 +13,23 @@ from jaxtyping import Float, Int
 from shooting.batch.frontier import places
 from shooting.batch.local import on_cores
 from shooting.errors import ProblemError
-from shooting.fingerprint import fingerprint
-from shooting.problem import Problem
-from shooting.run import Run
+from shooting.results.run import Run
+from shooting.statement.fingerprint import fingerprint
+from shooting.statement.model import Model
+from shooting.statement.problem import Problem, model_of
 
 LARGEST_CHUNK = 256
 RETRIES = 5
 
 
-def on_cluster(problems: Sequence[Problem], gap: float) -> Iterator[tuple[int, Run]]:
+def on_cluster(problem: Problem, models: Sequence[Model], gap: float) -> Iterator[tuple[int, Run]]:
     """Uses the cluster that is already joined, or the one that RAY_ADDRESS names, or else starts one."""
     try:
         import ray
         import ray.cloudpickle
     except ImportError:
         raise ProblemError("backend 'ray' needs Ray: install peakshoot with its extra [ray]") from None
-    pickled = _pickled(problems[0], ray.cloudpickle.dumps)
+    pickled = _pickled(problem, ray.cloudpickle.dumps)
     ours = not ray.is_initialized()
     if ours:
         os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
@@ -38,10 +39,10 @@ def on_cluster(problems: Sequence[Problem], gap: float) -> Iterator[tuple[int, R
     running: dict[Any, np.ndarray] = {}
     try:
         task = ray.remote(max_retries=RETRIES)(_solve_chunk)
-        model = ray.put(pickled)
-        size = np.clip(np.ceil(len(problems) / ray.cluster_resources().get("CPU", 1)), 1, LARGEST_CHUNK)
-        for rows in _chunks(np.arange(len(problems)), places(problems), int(size)):
-            running[task.remote(model, [dict(problems[k].params) for k in rows], gap)] = rows
+        sent = ray.put(pickled)
+        size = np.clip(np.ceil(len(models) / ray.cluster_resources().get("CPU", 1)), 1, LARGEST_CHUNK)
+        for rows in _chunks(np.arange(len(models)), places(models), int(size)):
+            running[task.remote(sent, [dict(models[k].params) for k in rows], gap)] = rows
         while running:
             (done,), _ = ray.wait(list(running))
             rows = running.pop(done)
@@ -59,7 +60,7 @@ def _pickled(problem: Problem, dumps: Callable[[Any], bytes]) -> bytes:
         copy = pickle.loads(pickled := dumps(problem))
     except Exception as error:
         raise ProblemError(f"backend 'ray' cannot send the model: {error}; use backend 'cpu'") from error
-    if fingerprint(copy) != fingerprint(problem):
+    if fingerprint(model_of(copy)) != fingerprint(model_of(problem)):
         raise ProblemError(
             "backend 'ray' would solve another model: a variable that its functions read has changed since "
             "the Problem was made. Make the Problem again, or put that variable in params"
@@ -78,12 +79,11 @@ def _chunks(
     return [chunk for half in np.array_split(rows, 2) for chunk in _chunks(half, where, size)]
 
 
-def _solve_chunk(model: bytes, rows: list[dict[str, Any]], gap: float) -> list[tuple[int, Run]]:
-    problem = _problem(model)
-    return list(on_cores([problem.with_params(**params) for params in rows], gap, workers=1))
+def _solve_chunk(pickled: bytes, rows: list[dict[str, Any]], gap: float) -> list[tuple[int, Run]]:
+    return list(on_cores([_model(pickled).with_params(params) for params in rows], gap, workers=1))
 
 
 @lru_cache(maxsize=4)
-def _problem(model: bytes) -> Problem:
+def _model(pickled: bytes) -> Model:
     """A worker states the problem once, and so compiles it once."""
-    return pickle.loads(model)
+    return model_of(pickle.loads(pickled))

@@ -4,14 +4,14 @@ import logging
 import sys
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from typing import Any, Self, TypeVar
 
 from shooting.batch import reserve
 from shooting.batch.helper import Helper
-from shooting.deadline import Deadline
-from shooting.parallel import MOST_THREADS
-from shooting.problem import Problem
+from shooting.runtime.deadline import Deadline
+from shooting.runtime.parallel import MOST_THREADS, threads
+from shooting.statement.model import Model
 
 Result = TypeVar("Result")
 
@@ -27,25 +27,26 @@ class Crew:
     On leaving its context, all work that is still under way is called off.
     """
 
-    def __init__(self, problems: Sequence[Problem], cores: int) -> None:
-        wanted = min(cores - 1, len(problems) // ROWS_PER_HELPER, MOST_HELPERS)
-        self.problem, self.helpers = problems[0], _hired(wanted)
+    def __init__(self, models: Sequence[Model], cores: int) -> None:
+        wanted = min(cores - 1, len(models) // ROWS_PER_HELPER, MOST_HELPERS)
+        self.model, self.helpers = models[0], _hired(wanted)
         self.size, self.deadline = min(cores, len(self.helpers) + MOST_THREADS), Deadline()
         self._places = iter([None, *self.helpers])
         self._own, self._compiled = threading.local(), threading.Event()
-        self.pool = ThreadPoolExecutor(self.size, initializer=self._join)
+        self._leaving = ExitStack()
+        self.pool = self._leaving.enter_context(threads(self.size, self.deadline, self._join))
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, error: object, *_: object) -> None:
-        self.deadline.call_off()
+        self.deadline.call_off()  # first, so that no thread takes over from a helper that is killed here
         self._compiled.set()
         # One that is cut off in the middle of a message is of no further use.
         spent = [helper for helper in self.helpers if error or not helper.ready]
         for helper in spent:
             helper.process.kill()
-        self.pool.shutdown(cancel_futures=True)
+        self._leaving.close()
         for helper in self.helpers:
             if helper in spent:
                 helper.end()
@@ -70,7 +71,7 @@ class Crew:
         self._own.helper = helper = next(self._places, None)
         if helper:
             try:
-                if not helper.prepare(self.problem):
+                if not helper.prepare(self.model):
                     self._compiled.wait()  # or the code that it borrows might be compiled twice at once
             except Exception:
                 self._dismiss()

@@ -15,33 +15,32 @@ import optimistix as optx
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float
 
-from shooting import mesh
-from shooting.banded import Blocks
-from shooting.batch.blockwise import BlockwiseLU
 from shooting.batch.crew import Crew
 from shooting.batch.frontier import Frontier
 from shooting.batch.neighbour import Seed
-from shooting.elimination import reducer
-from shooting.extremal import Extremal
-from shooting.hamiltonian import Pontryagin, Weights
-from shooting.homotopy import LOOSEST_MESH, predictor
-from shooting.newton import DampedNewton
-from shooting.parallel import cores
-from shooting.problem import Problem
-from shooting.quiet import quiet_numerics
-from shooting.residual import ShootingFunction, boundary_conditions
-from shooting.run import Run
-from shooting.shooter import NEWTON_TOLERANCE, Shooter
-from shooting.sliding import Layers, Sliding
-from warmstart.kernels import compiled
+from shooting.homotopy.strides import LOOSEST_MESH, predictor
+from shooting.newton import mesh
+from shooting.newton.banded import Blocks
+from shooting.newton.blockwise import BlockwiseLU
+from shooting.newton.damped import DampedNewton
+from shooting.newton.extremal import Extremal
+from shooting.newton.shooter import NEWTON_TOLERANCE
+from shooting.newton.sliding import Layers, Sliding
+from shooting.pontryagin.running_peak.formulation import RunningPeak, boundary_conditions
+from shooting.pontryagin.running_peak.hamiltonian import Pontryagin, Weights
+from shooting.results.run import Run
+from shooting.runtime.kernels import compiled
+from shooting.runtime.parallel import cores
+from shooting.runtime.quiet import quiet_numerics
+from shooting.statement.model import Model
 
 MEMORY = 256e6  # bytes for one device's share of a chunk
 MOST_JACOBIANS = 8
 
 
-def on_devices(problems: Sequence[Problem], gap: float) -> Iterator[tuple[int, Run]]:
-    with Crew(problems, cores()) as crew:
-        frontier, pool = Frontier(problems, gap, crew), crew.pool
+def on_devices(models: Sequence[Model], gap: float) -> Iterator[tuple[int, Run]]:
+    with Crew(models, cores()) as crew:
+        frontier, pool = Frontier(models, gap, crew), crew.pool
         yield from frontier.pilots()
         chunk = None
         while frontier.waiting.any():
@@ -51,9 +50,7 @@ def on_devices(problems: Sequence[Problem], gap: float) -> Iterator[tuple[int, R
             rows, seeds = zip(*taken, strict=True)
             guesses: list[Extremal | None] = [None]
             if chunk is not None:
-                guesses = chunk.converge(
-                    list(pool.map(chunk.predict, (problems[row] for row in rows), seeds))
-                )
+                guesses = chunk.converge(list(pool.map(chunk.predict, (models[row] for row in rows), seeds)))
             for row, solution in zip(rows, pool.map(frontier.solve, rows, seeds, guesses), strict=True):
                 yield row, frontier.finish(row, solution)
 
@@ -62,7 +59,7 @@ class Chunk:
     """One shape for the whole batch, so one compilation. Meshes are filled up with empty segments."""
 
     def __init__(self, seeds: Sequence[Seed], waiting: int) -> None:
-        self.model, devices = seeds[0].model, jax.local_devices()
+        self.laws, devices = seeds[0].laws, jax.local_devices()
         longest, k = max(seed.settled.extremal.nodes.shape for seed in seeds)
         self.nodes = 64 * int(np.ceil(1.3 * longest / 64))
         self.layers = max(len(seed.settled.solved.layers.widths) for seed in seeds)
@@ -73,13 +70,13 @@ class Chunk:
         self.rows = len(devices) * max(min(fits, wanted), 1)
         self.devices = Mesh(devices, "rows")
 
-    def predict(self, problem: Problem, seed: Seed | None) -> Extremal | None:
-        if seed is None or seed.model != self.model:
+    def predict(self, model: Model, seed: Seed | None) -> Extremal | None:
+        if seed is None or seed.laws != self.laws:
             return None
         with quiet_numerics():
-            shooter = Shooter(self.model)
-            guess = predictor(shooter, seed.settled, seed.path(seed.scaled(problem)))(1.0)
-            guess = mesh.refined_guess(shooter, guess, LOOSEST_MESH, 2)
+            form = RunningPeak(self.laws)
+            guess = predictor(form, seed.settled, seed.path(seed.scaled(model)))(1.0)
+            guess = mesh.refined_guess(form, guess, LOOSEST_MESH, 2)
         return guess if len(guess.times) <= self.nodes else None
 
     def converge(self, guesses: list[Extremal | None]) -> list[Extremal | None]:
@@ -87,16 +84,13 @@ class Chunk:
         given = {k: guess for k, guess in enumerate(guesses) if guess is not None}
         results: list[Extremal | None] = [None] * len(guesses)
         if given:
-            stacked = self.stack(list(given.values()))
-            times, nodes, multipliers, converged = map(
-                np.asarray, newton_on_devices(self.model, self.devices, *stacked)
-            )
-            for lane, (k, guess) in enumerate(given.items()):
-                if converged[lane]:
-                    own = lane, slice(len(guess.times))
-                    results[k] = guess._replace(
-                        times=times[own], nodes=nodes[own], multipliers=multipliers[lane]
-                    )
+            found = newton_on_devices(self.laws, self.devices, *self.stack(list(given.values())))
+            for (k, guess), times, nodes, nu, converged in zip(
+                given.items(), *map(np.asarray, found), strict=False
+            ):
+                if converged:
+                    count = len(guess.times)
+                    results[k] = guess._replace(times=times[:count], nodes=nodes[:count], multipliers=nu)
         return results
 
     def stack(self, guesses: list[Extremal]) -> tuple[Extremal, Layers]:
@@ -110,33 +104,27 @@ class Chunk:
         return jax.tree.map(lambda *parts: np.stack(parts), *lanes, *lanes[-1:] * (self.rows - len(lanes)))
 
 
-class _Traced(ShootingFunction):
-    def __init__(self, model: Pontryagin) -> None:
-        self.model = model
-
+class _Traced(RunningPeak):
     def over(self, function: Callable[..., Any], extremal: Extremal, rows: Any) -> Any:
-        return _over(function, self.model, extremal.weights, extremal.data, rows)
+        return _over(self.laws, function, extremal.weights, extremal.data, rows)
 
     def boundary(self, extremal: Extremal) -> tuple[Array, Array, Array]:
         e, last = extremal, jnp.concatenate([extremal.nodes[-1], extremal.multipliers])
-        return boundary_conditions(self.model, e.weights, e.data, e.nodes[0], last)
+        return boundary_conditions(self.laws, e.weights, e.data, e.nodes[0], last)
 
     def factor(self, blocks: Blocks, scales: Float[Array, " unknowns"]) -> BlockwiseLU:
         return BlockwiseLU.of(blocks, scales)
 
-    def invert(self, matrix: Float[Array, "j j"]) -> Float[Array, "j j"]:
-        return reducer(matrix)
 
-
-@partial(jax.jit, static_argnums=(0, 1))  # so that each function is traced once
-def _over(function: Callable[..., Any], model: Pontryagin, weights: Weights, data: Array, rows: Any) -> Any:
-    return jax.vmap(partial(function, model, weights, data))(rows)
+@partial(compiled, statics=2, inlined=True)  # so that each function is traced once
+def _over(laws: Pontryagin, function: Callable[..., Any], weights: Weights, data: Array, rows: Any) -> Any:
+    return jax.vmap(partial(function, laws, weights, data))(rows)
 
 
 def _newton(
-    model: Pontryagin, guess: Extremal, layers: Layers
+    laws: Pontryagin, guess: Extremal, layers: Layers
 ) -> tuple[Float[Array, " n+1"], Float[Array, "n+1 k"], Float[Array, " q"], Bool[Array, ""]]:
-    system = Sliding(_Traced(model), guess, layers)
+    system = Sliding(_Traced(laws), guess, layers)
     root: optx.Solution = optx.root_find(
         lambda unknowns, _: system.residual(unknowns)[0],
         DampedNewton(NEWTON_TOLERANCE, MOST_JACOBIANS),
@@ -149,11 +137,11 @@ def _newton(
     return found.times, found.nodes, found.multipliers, jnp.asarray(root.result == optx.RESULTS.successful)
 
 
-def _sharded(model: Pontryagin, devices: Mesh, guesses: Extremal, layers: Layers) -> tuple[Array, ...]:
-    rows, each_device = PartitionSpec("rows"), jax.vmap(partial(_newton, model))
+@partial(compiled, statics=2)
+def newton_on_devices(
+    laws: Pontryagin, devices: Mesh, guesses: Extremal, layers: Layers
+) -> tuple[Array, ...]:
+    rows, each_device = PartitionSpec("rows"), jax.vmap(partial(_newton, laws))
     # Diffrax's loops do not carry the annotations that the check needs.
     sharded = jax.shard_map(each_device, mesh=devices, in_specs=rows, out_specs=rows, check_vma=False)
     return sharded(guesses, layers)
-
-
-newton_on_devices = compiled(_sharded, 0, 1)

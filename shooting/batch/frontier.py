@@ -9,19 +9,20 @@ from jaxtyping import Float
 
 from shooting.batch.crew import Crew
 from shooting.batch.neighbour import Seed, Solution, from_neighbour, in_full
-from shooting.curve import Curve
-from shooting.extremal import Extremal
-from shooting.problem import Problem
-from shooting.run import Run
+from shooting.newton.extremal import Extremal
+from shooting.results.curve import Curve
+from shooting.results.record import held_by
+from shooting.results.run import Run
+from shooting.statement.model import Model
 
 MOST_PILOTS = 5
 STRAY_SIGHTINGS = 0.05  # the share of warm starts that the coarse mesh alone may lead to a second basin
 LEAST_SHARE = 0.2  # of the work of a full solve, that a row may spend on its neighbour's extremal
 
 
-def places(problems: Sequence[Problem]) -> Float[np.ndarray, "rows varied"]:
+def places(models: Sequence[Model]) -> Float[np.ndarray, "rows varied"]:
     """The parameters that vary, each in units of its spread."""
-    values = np.array([problem._numbers.params for problem in problems])
+    values = np.array([model.numbers.params for model in models])
     spread = np.ptp(values, axis=0)
     return values[:, spread > 0] / spread[spread > 0]
 
@@ -29,10 +30,10 @@ def places(problems: Sequence[Problem]) -> Float[np.ndarray, "rows varied"]:
 class Frontier:
     """It keeps only the seeds that are still some row's nearest, which bounds memory."""
 
-    def __init__(self, problems: Sequence[Problem], gap: float, crew: Crew) -> None:
-        self.problems, self.gap, self.crew, self.places = problems, gap, crew, places(problems)
-        self.waiting = np.ones(len(problems), bool)
-        self.distance, self.nearest = np.full(len(problems), np.inf), np.full(len(problems), -1)
+    def __init__(self, models: Sequence[Model], gap: float, crew: Crew) -> None:
+        self.models, self.gap, self.crew, self.places = models, gap, crew, places(models)
+        self.waiting = np.ones(len(models), bool)
+        self.distance, self.nearest = np.full(len(models), np.inf), np.full(len(models), -1)
         self.seeds: dict[int, Seed] = {}
         self.arrivals: deque[bool] = deque(maxlen=16)  # of the latest rows, from their neighbours
         self.sightings: list[bool] = []  # of a second basin, by the warm start of each full solve
@@ -77,11 +78,8 @@ class Frontier:
         if solution.seed is not None:
             distance = np.linalg.norm(self.places - self.places[row], axis=1)
             closer = distance < self.distance
-            self.distance[closer], self.nearest[closer], self.seeds[row] = (
-                distance[closer],
-                row,
-                solution.seed,
-            )
+            self.distance[closer], self.nearest[closer] = distance[closer], row
+            self.seeds[row] = solution.seed
             self.seeds = {k: self.seeds[k] for k in np.unique(self.nearest[self.waiting])}
         return solution.run
 
@@ -97,9 +95,9 @@ class Frontier:
         assert solved.seed is not None
         if (near := self._carry(row, solved.seed)).run.success:
             return near
-        breaks, samples = solved.run._held().control
+        breaks, samples = held_by(solved.run).control
         return self._call(
-            in_full, row, Curve(breaks / breaks[-1] * self.problems[row]._numbers.horizon, samples)
+            in_full, row, Curve(breaks / breaks[-1] * self.models[row].numbers.horizon, samples)
         )
 
     def _better(self, full: Solution, near: Solution) -> Solution:
@@ -110,7 +108,7 @@ class Frontier:
         return near if near.run.success and not full.run.success else full
 
     def _call(self, solve: Callable[..., Solution], row: int, *arguments: Any) -> Solution:
-        solution = self.crew.call(solve, self.problems[row], self.gap, self.crew.deadline, *arguments)
+        solution = self.crew.call(solve, self.models[row], self.gap, self.crew.deadline, *arguments)
         if solve is in_full:
             self.sightings.append(solution.several_basins)
         return solution

@@ -15,10 +15,10 @@ import jax
 import numpy as np
 
 from shooting.batch.channel import Channel
-from shooting.problem import Problem
-from shooting.quiet import quiet_numerics
-from shooting.scaling import Scaled
-from warmstart.kernels import Kernel
+from shooting.runtime.kernels import Kernel
+from shooting.runtime.quiet import quiet_numerics
+from shooting.scaled.units import Scaled
+from shooting.statement.model import Model
 
 PIPE_SIZE = 2**20  # holds a whole message, so that its reader takes Python's lock only once or twice
 ONE_CORE = {"JAX_PLATFORMS": "cpu", "PJRT_NPROC": "1", "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
@@ -44,18 +44,19 @@ class Helper:
         self._channel = Channel(self.process.stdout, self.process.stdin)
         self.ready = False
 
-    def prepare(self, problem: Problem) -> bool:
+    def prepare(self, model: Model) -> bool:
         """Wait until it can solve rows of this problem, and say whether it has solved some before."""
         # Python may print as it starts.
         if not (self.ready or any(line.endswith(READY) for line in self._channel.source)):
             raise EOFError("the helper did not start")
-        self.ready, system = True, Scaled.of(problem).system
+        self.ready, system = True, Scaled.of(model).system
         if not (known := self._channel.system is system):
-            self.call(Kernel.forget_borrowed)
+            self.call(None)
             self._channel.system = system
         return known
 
-    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def call(self, function: Callable[..., Any] | None, *arguments: Any) -> Any:
+        """With None, it forgets the last model and the code that it borrowed for that."""
         self._channel.send((function, *arguments))
         while True:
             kind, content = self._channel.receive()
@@ -90,7 +91,8 @@ def serve() -> None:
     channel.sink.flush()
     while True:
         function, *arguments = channel.receive()
+        channel.system = function and channel.system
         try:
-            channel.send(("result", function(*arguments)))
+            channel.send(("result", function and function(*arguments)))
         except Exception as error:
             channel.send(("error", repr(error)))

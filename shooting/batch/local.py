@@ -6,16 +6,14 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from shooting.batch.crew import Crew
 from shooting.batch.frontier import Frontier
 from shooting.batch.neighbour import Solution
-from shooting.parallel import cores
-from shooting.problem import Problem
-from shooting.run import Run
+from shooting.results.run import Run
+from shooting.runtime.parallel import cores
+from shooting.statement.model import Model
 
 
-def on_cores(
-    problems: Sequence[Problem], gap: float, workers: int | None = None
-) -> Iterator[tuple[int, Run]]:
-    with Crew(problems, workers or cores()) as crew:
-        frontier = Frontier(problems, gap, crew)
+def on_cores(models: Sequence[Model], gap: float, workers: int | None = None) -> Iterator[tuple[int, Run]]:
+    with Crew(models, workers or cores()) as crew:
+        frontier = Frontier(models, gap, crew)
         yield from frontier.pilots()
         running: dict[Future[Solution], int] = {}
         while running or frontier.waiting.any():

@@ -4,18 +4,19 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from shooting.attempt import Attempt
-from shooting.best import Found
-from shooting.deadline import Deadline
-from shooting.extremal import Extremal
-from shooting.hamiltonian import Pontryagin, parts
-from shooting.homotopy import Path, Settled, follow, settle, tightened
-from shooting.problem import Problem
-from shooting.quiet import quiet_numerics
-from shooting.run import Run
-from shooting.scaling import Scaled, Units
-from shooting.schedule import Coupling
-from shooting.shooter import Shooter
-from shooting.structure import find_structure
+from shooting.bounds.best import Found
+from shooting.homotopy.strides import Path, Settled, follow, settle, tightened
+from shooting.newton.extremal import Extremal
+from shooting.newton.shooter import Shooter
+from shooting.pontryagin.running_peak.formulation import RunningPeak
+from shooting.pontryagin.running_peak.hamiltonian import Pontryagin, parts
+from shooting.pontryagin.running_peak.schedule import Coupling
+from shooting.results.run import Run
+from shooting.runtime.deadline import Deadline
+from shooting.runtime.quiet import quiet_numerics
+from shooting.scaled.structure import find_structure
+from shooting.scaled.units import Scaled, Units
+from shooting.statement.model import Model
 
 SHORTEST_STRIDE = 4e-3  # of the way from a row to its neighbour
 WARM_START_WORK = 30  # about what the direct solution costs, in the shooter's units of work
@@ -26,14 +27,14 @@ SPARE = 1e-3  # of the gap, spent on slack in each inequality so that most contr
 class Seed(NamedTuple):
     """What a solved row hands to its neighbours."""
 
-    model: Pontryagin
+    laws: Pontryagin
     units: Units  # with Δ as that row measured it
     coupling: Coupling
     settled: Settled  # on a sliding mesh
     full_work: int  # that of the full solve from which it descends
 
-    def scaled(self, problem: Problem) -> Scaled:
-        return Scaled.of(problem, self.units._replace(output_origin=problem._initial_output))
+    def scaled(self, model: Model) -> Scaled:
+        return Scaled.of(model, self.units._replace(output_origin=model.initial_output))
 
     def path(self, scaled: Scaled) -> Path:
         """From this seed's data at 0 to another problem's at 1."""
@@ -47,21 +48,21 @@ class Solution(NamedTuple):
     several_basins: bool
 
 
-def in_full(problem: Problem, gap: float, deadline: Deadline, start: Any = None) -> Solution:
-    attempt = Attempt(problem, gap, None, deadline)
+def in_full(model: Model, gap: float, deadline: Deadline, start: Any = None) -> Solution:
+    attempt = Attempt(model, gap, None, deadline)
     list(attempt.steps(start))
     return _solution(attempt, None)
 
 
 def from_neighbour(
-    problem: Problem, gap: float, deadline: Deadline, seed: Seed, share: float, guess: Extremal | None = None
+    model: Model, gap: float, deadline: Deadline, seed: Seed, share: float, guess: Extremal | None = None
 ) -> Solution:
     """It gives up after `share` of the work of a full solve.
 
     `guess` is the seed's extremal for this problem, if that is already converged or nearly.
     """
-    attempt, scaled = Attempt(problem, gap, None, deadline), seed.scaled(problem)
-    stepper = attempt.begin(scaled, seed.model)
+    attempt, scaled = Attempt(model, gap, None, deadline), seed.scaled(model)
+    stepper = attempt.begin(scaled, seed.laws)
     stepper.shooter.sliding, stepper.shooter.allowance = True, share * seed.full_work
 
     def extremals() -> Iterator[Found]:
@@ -72,9 +73,8 @@ def from_neighbour(
         here, _, bracket = attempt.best.last
         rough = attempt.best.gap <= gap and bracket.strayed > MOST_STRAYED * gap
         if rough and (finer := tightened(stepper.shooter, here, here.tolerance / 10)):
-            yield from stepper.close(
-                finer._replace(tolerance=here.tolerance), seed.coupling, gap, polish=False
-            )
+            finer = finer._replace(tolerance=here.tolerance)
+            yield from stepper.close(finer, seed.coupling, gap, polish=False)
 
     list(attempt.record(extremals()))
     return _solution(attempt, seed)
@@ -89,23 +89,24 @@ def _carry(shooter: Shooter, seed: Seed, scaled: Scaled, guess: Extremal | None)
             return None
     # A parameter that was 0 for the neighbour may bring in a term that its control law lacks.
     structure = find_structure(scaled, here.extremal.times, parts(here.extremal.nodes).state)
-    return here if seed.model.structure.covers(structure) else None
+    return here if seed.laws.structure.covers(structure) else None
 
 
 def _solution(attempt: Attempt, parent: Seed | None) -> Solution:
     run, stepper, last = attempt.result(), attempt.stepper, attempt.best.last
     if not (run.success and stepper and last):
         return Solution(run, None, attempt.several_basins)
-    model, units, spare = stepper.shooter.model, attempt.scaled.units, SPARE * attempt.gap
+    laws, units, spare = stepper.shooter.form.laws, attempt.scaled.units, SPARE * attempt.gap
     settled: Settled | None = last.settled
     if parent is None or parent.settled.extremal.weights != last.settled.extremal.weights:
         with quiet_numerics():
-            settled = _with_slack(Shooter(model, attempt.deadline, sliding=True), last.settled, spare)
+            settled = _with_slack(
+                Shooter(RunningPeak(laws), attempt.deadline, sliding=True), last.settled, spare
+            )
     measured = units._replace(output=units.output * attempt.best.range)
     work = parent.full_work if parent else stepper.shooter.work + WARM_START_WORK
-    return Solution(
-        run, settled and Seed(model, measured, last.coupling, settled, work), attempt.several_basins
-    )
+    seed = settled and Seed(laws, measured, last.coupling, settled, work)
+    return Solution(run, seed, attempt.several_basins)
 
 
 def _with_slack(shooter: Shooter, here: Settled, spare: float) -> Settled | None:

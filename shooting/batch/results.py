@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from shooting.problem import Problem
-from shooting.run import Run
+from shooting.results.run import Run
+from shooting.statement.model import Model
 
 
 class Batch:
@@ -38,17 +38,7 @@ class Batch:
         return f"<Batch of {len(self)} rows{counts}>"
 
 
-def invalid_run(problem: Problem, changes: dict[str, Any], reason: str) -> Run:
+def invalid_run(model: Model, changes: dict[str, Any], reason: str) -> Run:
     """For a row whose values do not make a problem."""
-    return Run(
-        status="invalid",
-        message=reason,
-        lower=np.nan,
-        upper=np.nan,
-        steps=(),
-        sensitivities={},
-        params={**problem.params, **changes},
-        state_names=problem._state_names,
-        control_names=problem._control_names,
-        _trajectories=None,
-    )
+    nothing: dict[str, Any] = dict(lower=np.nan, upper=np.nan, steps=(), sensitivities={}, _trajectories=None)
+    return Run(status="invalid", message=reason, **nothing, **model.labels(changes))

@@ -1,6 +1,7 @@
 """`solve_batch`: check the rows, and hand the valid ones to a back end."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,11 +14,10 @@ from shooting.batch.device import on_devices
 from shooting.batch.local import on_cores
 from shooting.batch.results import Batch, invalid_run
 from shooting.errors import ProblemError, unknown_parameter
-from shooting.problem import Problem, check_problem
-from shooting.run import Run
+from shooting.results.run import Run
+from shooting.statement.problem import Problem, model_of
 
-_BACKENDS = {"cpu": on_cores, "vmap": on_devices, "ray": on_cluster}
-BACKENDS = ("auto", *_BACKENDS)
+BACKENDS = ("auto", "cpu", "vmap", "ray")
 MAX_ROWS = 100_000
 
 
@@ -49,25 +49,24 @@ def solve_rows(
     problem: Problem, rows: Mapping[str, Any], *, gap: float = 1e-4, backend: str = "auto"
 ) -> Iterator[tuple[int, Run]]:
     """Yield each row's index and run as it finishes, in any order. Arguments are checked at the call."""
-    check_problem(problem)
+    model = model_of(problem)
     gap, (columns, count) = checked_gap(gap), _read_rows(problem, rows)
     if backend not in BACKENDS:
         raise ProblemError(f"backend must be one of {', '.join(BACKENDS)}, not {backend!r}")
     if backend == "auto":
         backend = "cpu" if jax.default_backend() == "cpu" else "vmap"
+    solve: Any = {"cpu": on_cores, "vmap": on_devices, "ray": partial(on_cluster, problem)}[backend]
 
     def finished() -> Iterator[tuple[int, Run]]:
         valid = {}
         for row in range(count):
             changes = {name: column[row] for name, column in columns.items()}
             try:
-                valid[row] = problem.with_params(**changes)
+                valid[row] = model.with_params(changes)
             except ProblemError as error:
-                yield row, invalid_run(problem, changes, str(error))
-        if valid:
-            indices = list(valid)
-            for k, run in _BACKENDS[backend](list(valid.values()), gap):
-                yield indices[k], run
+                yield row, invalid_run(model, changes, str(error))
+        indices = list(valid)
+        yield from ((indices[k], run) for k, run in (solve(list(valid.values()), gap) if valid else ()))
 
     return finished()
 

@@ -12,9 +12,9 @@ from types import ModuleType
 from typing import Any
 
 from shooting.errors import ProblemError, unknown_parameter
-from shooting.files.decoding import decode
 from shooting.models import BUILT_IN
-from shooting.problem import Problem
+from shooting.statement.problem import Problem
+from shooting.tables.decoding import decode
 
 _MODULE = "peakshoot_model"
 

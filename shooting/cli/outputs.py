@@ -25,7 +25,7 @@ def check_outputs(arguments: Namespace) -> None:
                     raise ValueError(f"--{flag} {path} would overwrite {role}; choose another name")
         taken[f"the file of --{flag}"] = path
     if given.get("plot"):
-        from shooting.plots import image_format
+        from shooting.results.plots import image_format
 
         image_format(arguments.plot)
 

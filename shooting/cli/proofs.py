@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 import shooting
-from shooting import report
 from shooting.cli.model import load_problem
 from shooting.cli.outputs import check_outputs
-from shooting.run import Run
+from shooting.results import report
+from shooting.results.run import Run
 
 
 def certify(arguments: Namespace) -> bool:

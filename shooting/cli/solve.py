@@ -3,11 +3,12 @@
 from argparse import Namespace
 
 import shooting
-from shooting import report
 from shooting.cli.console import say
 from shooting.cli.model import load_problem
 from shooting.cli.outputs import check_outputs
-from shooting.run import Run
+from shooting.results import report
+from shooting.results.record import trajectories_of
+from shooting.results.run import Run
 
 
 def solve(arguments: Namespace) -> bool:
@@ -32,7 +33,7 @@ def solve(arguments: Namespace) -> bool:
 def _write_files(run: Run, arguments: Namespace) -> None:
     if arguments.out:
         run.save(arguments.out)
-    if arguments.csv and run._trajectories is None:
+    if arguments.csv and trajectories_of(run) is None:
         say(f"{arguments.csv} was not written, since no control was found")
     elif arguments.csv:
         run.to_csv(arguments.csv)

@@ -8,23 +8,23 @@ import numpy as np
 from jaxtyping import Float
 from tqdm import tqdm
 
+from shooting import batch
 from shooting.cli.console import say
 from shooting.cli.model import load_problem
 from shooting.cli.outputs import check_outputs
-from shooting.files.results import Outcome, Results, open_results
-from shooting.files.table import Table, read_table
-from shooting.fingerprint import fingerprint
-from shooting.problem import Problem
+from shooting.statement.fingerprint import fingerprint
+from shooting.statement.problem import Problem, model_of
+from shooting.tables.results import Outcome, Results, open_results
+from shooting.tables.table import Table, read_table
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
 _MAX_ROWS_EXPLAINED = 20
 
 
 def sweep(arguments: Namespace) -> bool:
-    from shooting.batch import BACKENDS
-
-    if arguments.backend not in BACKENDS:
-        raise ValueError(f"there is no backend {arguments.backend!r}; choose from {', '.join(BACKENDS)}")
+    if arguments.backend not in batch.BACKENDS:
+        known = ", ".join(batch.BACKENDS)
+        raise ValueError(f"there is no backend {arguments.backend!r}; choose from {known}")
     check_outputs(arguments)
     problem = load_problem(arguments.model, arguments.set)
     table = _read_scenarios(problem, arguments)
@@ -42,7 +42,7 @@ def sweep(arguments: Namespace) -> bool:
     outcomes = [results.done[index] for index in sorted(results.done)]
     complete = len(outcomes) == len(table.rows)
     if complete and arguments.plot:
-        from shooting.plots import plot_sweep
+        from shooting.results.plots import plot_sweep
 
         lower, upper, status = map(np.array, zip(*outcomes, strict=True))
         plot_sweep(axes, lower, upper, status == "reached", arguments.plot)
@@ -75,12 +75,10 @@ def _plot_axes(table: Table) -> dict[str, Float[np.ndarray, " rows"]]:
 def _settings(problem: Problem, gap: float) -> dict[str, Any]:
     """The model comes last: it covers the parameters too, but they make the clearer message."""
     params = {f"parameter {name}": np.asarray(value).tolist() for name, value in problem.params.items()}
-    return {"gap": gap, **params, "model": fingerprint(problem)}
+    return {"gap": gap, **params, "model": fingerprint(model_of(problem))}
 
 
 def _solve_the_rest(problem: Problem, results: Results, arguments: Namespace) -> None:
-    from shooting.batch import solve_rows
-
     table = results.table
     waiting = [index for index in range(len(table.rows)) if index not in results.done]
     if not waiting:
@@ -88,7 +86,7 @@ def _solve_the_rest(problem: Problem, results: Results, arguments: Namespace) ->
     rows = {name: values[waiting] for name, values in table.values.items()}
     short = 0
     with tqdm(total=len(table.rows), initial=len(results.done), unit="row", disable=None, leave=False) as bar:
-        for k, run in solve_rows(problem, rows, gap=arguments.gap, backend=arguments.backend):
+        for k, run in batch.solve_rows(problem, rows, gap=arguments.gap, backend=arguments.backend):
             if run.status == "interrupted":  # which is no answer, so the row stays to be done
                 raise KeyboardInterrupt
             results.add(waiting[k], Outcome(run.lower, run.upper, run.status))

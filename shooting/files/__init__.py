@@ -1,1 +1,1 @@
-"""Everything that is read from or written to a file."""
+"""Writing safely, and the containers that results are kept in."""

@@ -6,6 +6,7 @@ import math
 import os
 import zipfile
 import zlib
+from collections.abc import Callable
 from tokenize import TokenError
 from typing import Any, NamedTuple
 
@@ -46,7 +47,8 @@ def write_archive(
     members = {name: np.asarray(array) for name, array in arrays.items()}
     if _HEADER in members or any(array.dtype.kind not in _NUMERIC for array in members.values()):
         raise TypeError(f"an archive holds only arrays of numbers, and none named {_HEADER!r}")
-    envelope = {"format": _FORMAT, "kind": kind, "version": version, "content": _encode(header)}
+    content = plain(header, lambda value: {"$float": repr(value)})  # JSON has no infinity or NaN
+    envelope = {"format": _FORMAT, "kind": kind, "version": version, "content": content}
     members[_HEADER] = np.array(json.dumps(envelope, allow_nan=False).encode())
     size = sum(array.nbytes + 256 for array in members.values())
     if excess := _excess(len(members), size, members[_HEADER].nbytes + 256):
@@ -142,17 +144,15 @@ def _read_array(bundle: zipfile.ZipFile, member: zipfile.ZipInfo, kinds: str) ->
     return np.lib.format.read_array(stream, allow_pickle=False)
 
 
-# JSON has no infinity or NaN, so they are written as {"$float": "inf"}.
-
-
-def _encode(value: Any) -> Any:
+def plain(value: Any, non_finite: Callable[[float], Any]) -> Any:
+    """As the dicts, lists and numbers of JSON."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: _encode(item) for key, item in value.items()}
+        return {key: plain(item, non_finite) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_encode(item) for item in value]
-    return {"$float": repr(value)} if isinstance(value, float) and not math.isfinite(value) else value
+        return [plain(item, non_finite) for item in value]
+    return non_finite(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _decode(record: dict[str, Any]) -> Any:

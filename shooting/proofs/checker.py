@@ -6,13 +6,13 @@ from numbers import Real
 import numpy as np
 
 from shooting.errors import ProblemError
-from shooting.problem import Problem, check_problem
 from shooting.proofs.certificate import Certificate
 from shooting.proofs.trusted.data import require
 from shooting.proofs.trusted.duality import duality_bound
 from shooting.proofs.trusted.interval import Refusal
 from shooting.proofs.trusted.model import Model
 from shooting.proofs.trusted.subsolution import check_subsolution
+from shooting.statement.problem import Problem, model_of
 
 
 def verify(problem: Problem, certificate: Certificate) -> bool:
@@ -21,7 +21,7 @@ def verify(problem: Problem, certificate: Certificate) -> bool:
     The proof is worked through again in outward-rounded arithmetic, from the certificate's `lower`,
     `method` and `data` alone. Damaged data, or data for another problem, give False.
     """
-    check_problem(problem)
+    model_of(problem)
     if not isinstance(certificate, Certificate):
         raise ProblemError(
             f"certificate must be a shooting.Certificate, not {type(certificate).__name__}; "

@@ -3,12 +3,10 @@
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-import shooting
+from shooting import solver
+from shooting.arguments import positive_number
 from shooting.errors import ProblemError
-from shooting.inputs import positive_number
-from shooting.problem import Problem, check_problem
 from shooting.proofs.certificate import Certificate
 from shooting.proofs.checker import initial_value, verify
 from shooting.proofs.finding.duality import find_duality
@@ -19,7 +17,10 @@ from shooting.proofs.finding.subsolution import find_subsolution
 from shooting.proofs.trusted.interval import Refusal
 from shooting.proofs.trusted.model import Model
 from shooting.proofs.trusted.subsolution import MAX_STATES
-from shooting.run import Run
+from shooting.results.record import trajectories_of
+from shooting.results.run import Run
+from shooting.runtime.quiet import quiet_numerics
+from shooting.statement.problem import Problem, model_of
 
 SOLVE_SHARE = 0.35  # of the time limit, when `certify` has to solve the problem itself
 COMPILING = 10.0  # about the seconds that a solve takes before it first looks at the clock
@@ -37,19 +38,18 @@ def certify(problem: Problem, run: Run | None = None, *, time_limit: float = 60.
             rest on it. Without one, part of the time goes to a solve.
         time_limit: in seconds. When they run out, the best bound proved so far is returned.
     """
-    check_problem(problem)
+    model_of(problem)
     if run is not None and not isinstance(run, Run):
         raise ProblemError(f"run must be the result of shooting.solve, or None, not {type(run).__name__}")
     search = _Search(problem, positive_number("time_limit", time_limit))
-    # The matrices here are small, and several threads only get in each other's way.
-    with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
+    with quiet_numerics():
         return search.certificate(run)
 
 
 class _Search:
     def __init__(self, problem: Problem, time_limit: float) -> None:
         self.problem, self.time_limit, self.deadline = problem, time_limit, Deadline(time_limit)
-        self.model, self.sampler = Model(problem), Sampler(problem)
+        self.model, self.sampler = Model(problem), Sampler(model_of(problem))
         self.run: Run | None = None
         self.solved = False  # whether a solve has been tried, here or by the caller
         self.proofs: list[Proof] = []
@@ -87,14 +87,8 @@ class _Search:
         small = len(followed) <= MAX_STATES
         if structure.linear:
             last = structure.linear_costs or not small
-            self._try(
-                find_duality,
-                model,
-                sampler,
-                structure,
-                self.floor,
-                deadline if last else Deadline(deadline.left / 2),
-            )
+            share = deadline if last else Deadline(deadline.left / 2)
+            self._try(find_duality, model, sampler, structure, self.floor, share)
             if not small or any(last or proof.tight for proof in self.proofs):
                 return
         elif not small:
@@ -135,7 +129,7 @@ class _Search:
         """`spare` is the share of the time left that compiling may take."""
         seconds = min(SOLVE_SHARE * self.time_limit, self.deadline.left / 2)
         if not self.solved and spare * self.deadline.left >= COMPILING:
-            run = shooting.solve(self.problem, gap=1e-3, time_limit=seconds, progress=False)
+            run = solver.solve(self.problem, gap=1e-3, time_limit=seconds, progress=False)
             if run.status == "interrupted":
                 raise KeyboardInterrupt
             self._adopt(run)
@@ -143,7 +137,7 @@ class _Search:
 
     def _adopt(self, run: Run) -> bool:
         """False for a run of another problem. One that found no control is no guide, but no error either."""
-        if run._trajectories is not None:
+        if trajectories_of(run) is not None:
             if not belongs(run, self.sampler):
                 return False
             self.run = run

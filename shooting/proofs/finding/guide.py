@@ -8,7 +8,8 @@ from shooting.proofs.trusted.interval import Interval
 from shooting.proofs.trusted.model import Model
 from shooting.proofs.trusted.polynomial import Polynomial
 from shooting.proofs.trusted.subsolution import MAX_STATES
-from shooting.run import Run
+from shooting.results.record import trajectories_of
+from shooting.results.run import Run
 
 
 def try_every_function(model: Model) -> None:
@@ -25,7 +26,7 @@ def belongs(run: Run, sampler: Sampler) -> bool:
 
     A run keeps no tie to its model, so this goes by the numbers, and can miss a slight difference.
     """
-    numbers, held = sampler.numbers, run._trajectories
+    numbers, held = sampler.numbers, trajectories_of(run)
     n = len(numbers.x0)
     params = np.concatenate([np.zeros(0), *map(np.ravel, run.params.values())])
     if held is None or not np.array_equal(np.sort(params), np.sort(numbers.params)):

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from shooting.proofs.finding.outcome import Deadline
 from shooting.proofs.finding.sampling import Sampler
 from shooting.proofs.finding.scouting import INTERVALS, scout
-from shooting.run import Run
+from shooting.results.run import Run
 
 OVERSPEND = 0.25  # the box holds scouts that exceed a budget by this share, so leaving it is clearly too dear
 

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from shooting.equations import Equations
-from shooting.problem import Problem
+from shooting.runtime.chunks import map_chunks
+from shooting.runtime.kernels import compiled
+from shooting.statement.equations import Equations
+from shooting.statement.model import Model
 
 CHUNK = 1024  # one size, so that each function compiles once
 
@@ -18,8 +20,8 @@ CHUNK = 1024  # one size, so that each function compiles once
 class Sampler:
     """Evaluates f, y and the rates, in that order along one axis. Arguments broadcast."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.equations, self.numbers = problem._equations, problem._numbers
+    def __init__(self, model: Model) -> None:
+        self.equations, self.numbers = model.equations, model.numbers
 
     def values(self, t: Any, x: Any, u: Any) -> Float[np.ndarray, "*points n+1+budgets"]:
         return self._in_chunks(_values, t, x, u)
@@ -37,12 +39,10 @@ class Sampler:
         shape = np.broadcast_shapes(np.shape(t), np.shape(x)[:-1], np.shape(u)[:-1])
         columns: list[np.ndarray] = [np.broadcast_to(t, shape).reshape(-1).astype(float)]
         columns += [np.broadcast_to(a, (*shape, a.shape[-1])).reshape(-1, a.shape[-1]) for a in (x, u)]
-        count, parts = len(columns[0]), []
-        for start in range(0, count, CHUNK):
-            rows = np.minimum(np.arange(start, start + CHUNK), count - 1)
-            result = function(self.equations, *(column[rows] for column in columns), self.numbers.params)
-            parts.append(np.asarray(result)[: count - start])
-        return np.concatenate(parts).reshape(shape + parts[0].shape[1:])
+        result = map_chunks(
+            lambda *rows: function(self.equations, *rows, self.numbers.params), columns, CHUNK
+        )
+        return result.reshape(shape + result.shape[1:])
 
 
 class Structure(NamedTuple):
@@ -91,17 +91,17 @@ def stacked(equations: Equations, t: Array, x: Array, u: Array, p: Array) -> Flo
     return jnp.concatenate(parts)
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled
 def _values(equations: Equations, t: Array, x: Array, u: Array, p: Array) -> Array:
     return jax.vmap(partial(stacked, equations), (0, 0, 0, None))(t, x, u, p)
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled
 def _slopes(equations: Equations, t: Array, x: Array, u: Array, p: Array) -> Array:
     return jax.vmap(jax.jacfwd(partial(stacked, equations), 1), (0, 0, 0, None))(t, x, u, p)
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled
 def _terminal(equations: Equations, x: Array, p: Array) -> tuple[Array, Array]:
     def constraints(x: Array) -> Array:
         return jnp.concatenate([equations.terminal_eq(x, p), equations.terminal_ineq(x, p)])

@@ -1,6 +1,5 @@
 """Trajectories under random controls, which show where a proof has to look."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from shooting.equations import Equations
 from shooting.proofs.finding.outcome import Deadline, NoProof
 from shooting.proofs.finding.sampling import Sampler, stacked
-from shooting.run import Run
+from shooting.results.run import Run
+from shooting.runtime.kernels import compiled
+from shooting.statement.equations import Equations
 
 SCOUTS = 256
 INTERVALS = 500  # on each of which a scout's control is constant
@@ -114,7 +114,7 @@ def _follow(sampler: Sampler, controls: Float[np.ndarray, "scouts intervals m"])
     )
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled
 def _integrate(equations: Equations, start: Array, controls: Array, horizon: float, p: Array) -> Array:
     """The classical Runge-Kutta method with fixed steps. A scout that it loses is simply left out."""
     h = horizon / (INTERVALS * SUBSTEPS)

@@ -9,7 +9,7 @@ from shooting.proofs.finding.refuter import Refuter
 from shooting.proofs.finding.sampling import Sampler, Structure
 from shooting.proofs.trusted.model import Model
 from shooting.proofs.trusted.refunds import refunds
-from shooting.run import Run
+from shooting.results.run import Run
 
 # By the number of axes along which V varies.
 DEGREES = {1: (0, 4), 2: (2, 3), 3: (2, 2), 4: (1, 2)}  # in time and in the states

@@ -13,18 +13,18 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from shooting.problem import Problem
 from shooting.proofs.trusted import taylor
 from shooting.proofs.trusted.interval import ANYTHING, Interval, Refusal
 from shooting.proofs.trusted.polynomial import Polynomial
 from shooting.proofs.trusted.taylor import PLAIN, Taylor
+from shooting.statement.problem import Problem, model_of
 
 
 class Model:
     """A problem's numbers, and its functions on polynomials, intervals or numbers."""
 
     def __init__(self, problem: Problem) -> None:
-        self.numbers, equations = problem._numbers, problem._equations
+        self.numbers, equations = model_of(problem).numbers, model_of(problem).equations
         self.states, self.controls = equations.states, equations.controls
         t, x, u = np.zeros(()), self.numbers.x0, self.numbers.low
         self.dynamics = self._enclosure(equations.dynamics, t, x, u)

@@ -1,0 +1,75 @@
+"""Make a nearly admissible control admissible. One that cheats could put `upper` below the optimum."""
+
+import numpy as np
+from jaxtyping import Float
+
+from shooting.bounds.replay import Replay, replay, roll_out_curve
+from shooting.results.curve import Curve
+from shooting.scaled.rollout import Rollout, linearise
+from shooting.scaled.units import Scaled
+
+MARGIN = 4e-9  # left under each inequality, so that another integrator finds it kept too
+EXACT = 1e-11  # how well the equalities are met
+ROUNDS = 8
+
+
+def repaired(scaled: Scaled, control: Curve) -> Replay:
+    """Replay the control, after Newton steps of least size on the constraints that it misses."""
+    control = control._replace(samples=np.clip(control.samples, 0, 1))
+    found = replay(scaled, control)
+    rollout, steps = found.rollout, len(found.rollout.controls) // len(control.samples)
+    if not rollout.finite or _shortfall(rollout) <= 0:
+        return found
+    watched = np.zeros(len(rollout.constraints), bool)
+    gradients = _gradients(scaled, control)
+    inequality = np.arange(len(watched)) < rollout.inequalities
+    for _ in range(ROUNDS):
+        values, before = rollout.constraints, _shortfall(rollout)
+        watched |= ~inequality | (values > -MARGIN)
+        full = np.where(inequality, np.minimum(-2 * MARGIN - values, 0), -values)
+        # A budget of zero leaves no room for a margin. Twice Newton's step suits it if its rate is a square.
+        for change in (full, np.where(inequality, np.minimum(-2 * values, 0), -values), 0.3 * full):
+            trial = _moved(control, gradients[watched], change[watched])
+            if _shortfall(outcome := roll_out_curve(scaled, trial, steps)) < before:
+                control, rollout = trial, outcome
+                break
+        else:
+            if watched.all():
+                break
+            watched[:] = True
+        if _shortfall(rollout) <= 0:
+            break
+        if _shortfall(rollout) > before / 20:
+            gradients = _gradients(scaled, control)
+    return Replay.of(control, rollout, found.error)
+
+
+def _shortfall(rollout: Rollout) -> float:
+    held, met = np.split(rollout.constraints, [rollout.inequalities])
+    return float(np.max([*held + MARGIN, *np.abs(met) - EXACT, -1])) if rollout.finite else np.inf
+
+
+def _gradients(scaled: Scaled, control: Curve) -> Float[np.ndarray, "q pieces m"]:
+    """The derivative of each constraint by a constant added to each piece of the control."""
+    rollout = roll_out_curve(scaled, control, 2)
+    linear = linearise(scaled.system, scaled.data, rollout)
+    adjoints = [rollout.constraints_by_state]
+    for step in linear.by_state[:0:-1]:
+        adjoints.append(adjoints[-1] @ step)
+    by_step = np.einsum("kqd,kdm->qkm", adjoints[::-1], linear.by_control.sum(axis=2))
+    return np.nan_to_num(by_step[:, ::2] + by_step[:, 1::2], posinf=0, neginf=0)
+
+
+def _moved(
+    control: Curve, gradients: Float[np.ndarray, "q pieces m"], change: Float[np.ndarray, " q"]
+) -> Curve:
+    """The weight s(1 − s) leaves alone the arcs that lie on a bound."""
+    room = control.samples * (1 - control.samples)
+    density = gradients / np.diff(control.breaks)[:, None]
+    effect = np.einsum(
+        "qpm,pm,rpm->qr", density, np.einsum("pj,pjm->pm", control.quadrature(), room), density
+    )
+    amounts = np.linalg.lstsq(np.nan_to_num(effect, posinf=0, neginf=0), change, rcond=1e-13)[0]
+    return control._replace(
+        samples=np.clip(control.samples + room * np.tensordot(amounts, density, 1)[:, None], 0, 1)
+    )

@@ -1,0 +1,1 @@
+"""In: a `System` and a guess. Out: a local optimum of one of the paper's direct formulations."""

@@ -1,0 +1,104 @@
+"""Exact sparse derivatives of constraints made of a linear part and small functions used at many places."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float, Int
+
+from shooting.direct.nlp import SparseFunction, Vector
+from shooting.runtime.kernels import compiled
+
+_PROBE_DISTANCE = 1e-3
+
+
+class PatternTooSmall(Exception):
+    """A derivative that was 0 all round the guess is not 0 here, as happens when a model has branches."""
+
+
+class Term(NamedTuple):
+    """At each place, weights·function(model, data, time, w[reads]) is added to the constraints in `rows`."""
+
+    model: Any
+    function: Callable[..., Float[Array, " outputs"]]
+    data: Any
+    times: Float[np.ndarray, " places"]
+    reads: Int[np.ndarray, "places inputs"]
+    rows: Int[np.ndarray, "places outputs"]
+    weights: Float[np.ndarray, " outputs"]
+
+    def values(self, w: Vector) -> Float[np.ndarray, "places outputs"]:
+        return self._map(0, w[self.reads]) * self.weights
+
+    def jacobians(self, w: Vector) -> Float[np.ndarray, "places outputs inputs"]:
+        return self._map(1, w[self.reads]) * self.weights[:, None]
+
+    def hessians(self, w: Vector, multipliers: Vector) -> Float[np.ndarray, "places inputs inputs"]:
+        """Upper triangles only."""
+        return np.triu(self._map(2, w[self.reads], multipliers[self.rows] * self.weights))
+
+    def _map(self, order: int, *rows: np.ndarray) -> np.ndarray:
+        return np.asarray(_mapped(self.model, self.function, order, self.data, self.times, *rows))
+
+
+def assemble(
+    linear: scipy.sparse.coo_array, constant: Vector, terms: Sequence[Term], near: Vector | None
+) -> tuple[Callable[[Vector], Vector], SparseFunction, SparseFunction]:
+    """The constraints linear·w + constant + terms(w), their Jacobian and their Hessian.
+
+    Derivatives that vanish at every place, at a random point close to `near`, are left out of the
+    matrices; `PatternTooSmall` is raised if one of them turns up later. With None, all are kept.
+    """
+
+    def constraints(w: Vector) -> Vector:
+        total = linear @ w + constant
+        for term in terms:
+            total[term.rows] += term.values(w)
+        return total
+
+    jacobian = [SparseFunction(linear.row, linear.col, lambda w: linear.data)]
+    hessian = []
+    random = np.random.default_rng(0)
+    multipliers = random.normal(size=linear.shape[0])
+    probe = None if near is None else near + _PROBE_DISTANCE * random.normal(size=len(near))
+    for term in terms:
+        outputs, inputs = term.rows.shape[1], term.reads.shape[1]
+        first, second = np.ones((outputs, inputs), bool), np.triu(np.ones((inputs, inputs), bool))
+        if probe is not None:
+            first = np.any(np.abs(term.jacobians(probe)) > 0, axis=0)
+            second = np.any(np.abs(term.hessians(probe, multipliers)) > 0, axis=0)
+        jacobian.append(_blocks(term.jacobians, term.rows, term.reads, first))
+        hessian.append(_blocks(term.hessians, term.reads, term.reads, second))
+    return constraints, _sum(jacobian), _sum(hessian)
+
+
+def _blocks(
+    blocks: Callable[..., np.ndarray], rows: np.ndarray, columns: np.ndarray, pattern: np.ndarray
+) -> SparseFunction:
+    def entries(*arguments: Vector) -> Vector:
+        values = blocks(*arguments)
+        if np.any(np.abs(values[:, ~pattern]) > 0):
+            raise PatternTooSmall
+        return values[:, pattern].ravel()
+
+    down, across = np.nonzero(pattern)
+    return SparseFunction(rows[:, down].ravel(), columns[:, across].ravel(), entries)
+
+
+def _sum(parts: Sequence[SparseFunction]) -> SparseFunction:
+    return SparseFunction(
+        np.concatenate([part.rows for part in parts], dtype=np.int64),
+        np.concatenate([part.columns for part in parts], dtype=np.int64),
+        lambda *arguments: np.concatenate([part.entries(*arguments) for part in parts]),
+    )
+
+
+@partial(compiled, statics=3)
+def _mapped(model: Any, function: Callable, order: int, data: Any, times: Array, *rows: Array) -> Array:
+    """At each place: the values, their Jacobian, or the Hessian of a weighted sum of them."""
+    own = partial(function, model, data)
+    weighted = jax.hessian(lambda t, point, weight: weight @ own(t, point), argnums=1)
+    return jax.vmap((own, jax.jacfwd(own, argnums=1), weighted)[order])(times, *rows)

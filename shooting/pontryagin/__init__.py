@@ -1,0 +1,1 @@
+"""The necessary conditions that are solved by shooting: a folder for each formulation."""

@@ -1,0 +1,177 @@
+"""The continuation over ε: where to step next, when to lower the barrier, and how to recover from a stall."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from itertools import cycle
+
+import numpy as np
+
+from shooting.bounds.best import Best, Found
+from shooting.homotopy.strides import LOOSEST_MESH, Settled, advance, reanchor, settle, tightened
+from shooting.newton.extremal import ANCHOR_LIMIT
+from shooting.newton.shooter import Shooter
+from shooting.pontryagin.running_peak.bracket import Bracket, barrier_gap, bracket
+from shooting.pontryagin.running_peak.first_guess import first_guess
+from shooting.pontryagin.running_peak.formulation import RunningPeak
+from shooting.pontryagin.running_peak.paths import reweigh, weights_path
+from shooting.pontryagin.running_peak.schedule import Coupling
+from shooting.results.curve import Curve
+from shooting.runtime.deadline import Deadline
+from shooting.runtime.parallel import map_ahead
+from shooting.scaled.units import Scaled
+from shooting.start.survey import Start
+
+FIRST_EPSILON = 0.2
+FIRST_THETAS = 41.0, 4.0  # the sharpest at which to try the first Newton solve; the lemma's at ε = 0.2 is 40
+HOLDING_BARRIER = 30.0  # the control then stays by its anchor, so Newton starts next to its root
+FIRST_BARRIER = 0.3
+LARGEST_THETA = 1e11
+AIM = 0.75  # of the gap that was asked for
+# Shares of that aim: the smoothing's gap that a stride tries to land on, and one that needs no more.
+LANDING, SMOOTH_ENOUGH = 0.6, 0.8
+POLISHED, UNPOLISHED, MOST_POLISHES = 0.03, 0.5, 3  # what the barriers may cost at the end, likewise
+FAR_INSIDE = 0.01  # of the gap; a bracket this narrow is not polished
+WORTH_RELEASING, WORTH_REANCHORING = 0.02, 0.3  # the barriers' cost, as a share of the smoothing's
+PROGRESS, MOST_IDLE_STEPS = 0.9, 10  # a step is idle unless it leaves less than this share of the gap
+FRUITFUL = 0.7  # and so for a whole descent
+EXACT_STEP = 1e-6  # what the barriers may still cost at an ε that the user chose
+
+_log = logging.getLogger(__name__)
+
+
+class Stepper:
+    """Yields extremals with their brackets, and keeps the best."""
+
+    def __init__(self, shooter: Shooter[RunningPeak], scaled: Scaled, best: Best) -> None:
+        self.shooter, self.scaled, self.best = shooter, scaled, best
+
+    def to_gap(self, start: Start, couplings: Sequence[Coupling], gap: float) -> Iterator[Found]:
+        """Lower ε until the gap closes. After a stall, come at a smaller ε afresh, smoothed another way."""
+        epsilon, barrier, fruitless, best = FIRST_EPSILON, FIRST_BARRIER, 0, self.best
+        for coupling in cycle(couplings):
+            before, control, multipliers = best.gap, start.control, start.guess.multipliers
+            if best.above and best.upper < best.rival:
+                control, multipliers = (
+                    best.above.bracket.replay.control,
+                    best.above.settled.extremal.multipliers,
+                )
+            _log.debug("descending to ε = %.3g with %s", epsilon, coupling)
+            if here := self._descend(control, multipliers, coupling, epsilon, barrier):
+                yield from self.close(here, coupling, gap)
+            fruitless = 0 if best.gap < FRUITFUL * before else fruitless + 1
+            if best.gap <= gap or fruitless >= (2 if best.last else 1) * len(couplings):
+                return
+            if best.last:
+                theta = max(coupling.theta(epsilon), best.last.settled.extremal.weights.smoothing.theta)
+                # Past the stall, with a barrier that costs about what the smoothing does there.
+                epsilon = coupling.epsilon(min(1.5 * theta, LARGEST_THETA))
+                barrier = max(2 * theta**-0.5, 0.03)
+
+    def close(self, here: Settled, coupling: Coupling, gap: float, polish: bool = True) -> Iterator[Found]:
+        """Step on from `here`, each time against the largest part of the gap, until it closes or stalls.
+
+        To `polish` is to go on a little, until the barrier hardly shows in the control's peak.
+        """
+        stride, tolerance, polished, idle, best = 1.0, here.tolerance, 0, 0, self.best
+        while idle <= MOST_IDLE_STEPS and here.extremal.weights.smoothing.theta <= LARGEST_THETA:
+            before, found = best.gap, self._bracket(here, coupling)
+            best.add(found)
+            yield found
+            aim, closed = AIM * gap * best.range, best.gap <= AIM * gap
+            smoothing, barriers = found.bracket.smoothing_gap, found.bracket.barrier_gap
+            _log.debug("gap %.1e: smoothing %.1e, barriers %.1e", best.gap, smoothing, barriers)
+            clean = barriers <= (POLISHED if polish else UNPOLISHED) * aim or best.gap <= FAR_INSIDE * gap
+            if closed and (clean or polished >= MOST_POLISHES):
+                return
+            if coupling.power < 1 and found.bracket.drift > max(smoothing / 2, aim):
+                return  # there is a plateau after all, which needs a sharper kink
+            idle, polished = 0 if best.gap < PROGRESS * before else idle + 1, polished + closed
+            tolerance = _mesh_tolerance(tolerance, found.bracket, aim)
+            if closed or barriers > WORTH_REANCHORING * smoothing:
+                here = self._reanchor(here, tolerance)
+            sharpen, release, longest = _direction(found.bracket, aim, closed)
+            path = weights_path(here.extremal, coupling, sharpen, release)
+            if (made := advance(self.shooter, here, path, tolerance, stride, longest)) is None:
+                return
+            here, stride = made.reached, made.next_length
+
+    def through(self, start: Start, coupling: Coupling, epsilons: Sequence[float]) -> Iterator[Found]:
+        """Solve P3^θ at each ε by a descent of its own, because the branch between two of them may fold."""
+        starts = [(start.control, start.guess.multipliers, barrier) for barrier in (0.01, FIRST_BARRIER)]
+
+        def afresh(epsilon: float, deadline: Deadline) -> tuple[Found | None, int]:
+            own = Stepper(Shooter(RunningPeak(self.shooter.form.laws), deadline), self.scaled, self.best)
+            return own._exact_from(starts, coupling, epsilon), own.shooter.jacobians
+
+        with closing(map_ahead(afresh, epsilons, self.shooter.deadline)) as rows:
+            for epsilon, (found, jacobians) in zip(epsilons, rows, strict=True):
+                self.shooter.jacobians += jacobians
+                if found is None and (last := self.best.last):
+                    before = last.bracket.replay.control, last.settled.extremal.multipliers, 0.01
+                    found = self._exact_from([before], coupling, epsilon)
+                if found is None:
+                    return
+                self.best.add(found)
+                yield found
+
+    def _exact_from(
+        self, starts: Sequence[tuple[Curve, np.ndarray, float]], coupling: Coupling, epsilon: float
+    ) -> Found | None:
+        """From the first control, multipliers and barrier that lead there."""
+        descents = (self._descend(control, nu, coupling, epsilon, mu) for control, nu, mu in starts)
+        return next(filter(None, (self._exact(here, coupling) for here in descents if here)), None)
+
+    def _exact(self, here: Settled, coupling: Coupling) -> Found | None:
+        """Take the barriers away, at a fixed ε."""
+        tolerance = LOOSEST_MESH / 10
+        for _ in range(12):
+            here = self._reanchor(here, tolerance)
+            cost = barrier_gap(self.shooter.form, self.scaled, here.extremal)
+            if cost <= EXACT_STEP and here.tolerance <= tolerance:
+                return self._bracket(here, coupling)
+            # The cost falls as μ or faster.
+            factor = np.clip(1.3 * cost / EXACT_STEP, 2, 25)
+            barrier = here.extremal.weights.barrier / factor
+            here = reweigh(self.shooter, here, coupling, barrier=barrier, tolerance=tolerance)[0]
+        return None
+
+    def _descend(
+        self, control: Curve, multipliers: np.ndarray, coupling: Coupling, epsilon: float, barrier: float
+    ) -> Settled | None:
+        """Reach ε with the control held by its anchor, where nothing can fold, and then let it go."""
+        for theta in FIRST_THETAS:
+            weights = coupling.weights(max(epsilon, FIRST_EPSILON, coupling.epsilon(theta)), HOLDING_BARRIER)
+            guess = first_guess(self.shooter, self.scaled, control, multipliers, weights)
+            if here := settle(self.shooter, guess, LOOSEST_MESH, max_jacobians=40):
+                break
+        else:
+            return None
+        here, arrived = reweigh(self.shooter, here, coupling, theta=coupling.theta(epsilon))
+        if not arrived:
+            return None
+        return tightened(
+            self.shooter, reweigh(self.shooter, here, coupling, barrier=barrier)[0], LOOSEST_MESH
+        )
+
+    def _reanchor(self, here: Settled, tolerance: float) -> Settled:
+        target = self.shooter.form.look(here.extremal).logit.clip(-ANCHOR_LIMIT, ANCHOR_LIMIT)
+        return reanchor(self.shooter, here, target, tolerance)
+
+    def _bracket(self, here: Settled, coupling: Coupling) -> Found:
+        return Found(here, coupling, bracket(self.shooter.form, self.scaled, here.extremal))
+
+
+def _mesh_tolerance(tolerance: float, found: Bracket, aim: float) -> float:
+    """A thousandth of the gap that is left, and finer while integration takes over a twentieth of it."""
+    scale = max(found.smoothing_gap, aim)
+    return min(tolerance, 1e-3 * scale) / (3 if found.integration > 0.05 * scale else 1)
+
+
+def _direction(found: Bracket, aim: float, closed: bool) -> tuple[float, float, float]:
+    """The rates at which log θ rises and log μ falls, and how far it is worth going."""
+    if closed or found.smoothing_gap <= SMOOTH_ENOUGH * aim:
+        return 0.1, 1.0, 1.0
+    # The smoothing gap falls about as 1/θ, and the barrier's cost at a switch as μ².
+    release = 0.5 if found.barrier_gap > WORTH_RELEASING * max(found.smoothing_gap, aim) else 0.0
+    return 1.0, release, max(1.1 * np.log(np.fmin(found.smoothing_gap, 1.0) / (LANDING * aim)), 0.2)

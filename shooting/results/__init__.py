@@ -1,0 +1,1 @@
+"""`Run` and `Step`, and how they are printed, drawn and stored."""

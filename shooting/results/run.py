@@ -1,0 +1,49 @@
+"""The result of `solve`, and what can be done with it."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from shooting.files.atomic import FilePath
+from shooting.results.export import write_trajectories
+from shooting.results.record import Record
+from shooting.results.report import as_html, as_text
+from shooting.results.storing import save_run
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Run(Record):
+    """A bracket on the least peak, and the control that attains its upper end.
+
+    Attributes:
+        status: "reached", "gap_not_reached", "time_limit", "interrupted", "infeasible",
+            "integration_failed" or "warm_start_failed"; for a row of a batch also "invalid".
+        message: what happened, and what to try.
+        lower: a lower bound, provided that the extremal is the global optimum. `certify` proves one.
+        upper: the peak under `control`, which is admissible; infinite if none was found.
+        steps: the extremals of the continuation, in order.
+        sensitivities: d optimum / d parameter, by name.
+        params, state_names, control_names: those of the problem that was solved.
+    """
+
+    def plot(self, path: FilePath | None = None) -> "Figure":
+        """Draw y and z, the control, the costates and the bracket; write the figure to `path` if given."""
+        from shooting.results.plots import plot_run
+
+        return plot_run(self, path)
+
+    def save(self, path: FilePath) -> None:
+        """Write the run to one .npz file, which `shooting.load` reads without the model's code."""
+        save_run(self, path)
+
+    def to_csv(self, path: FilePath) -> None:
+        """Write the time, output, states, controls and costates as columns of a CSV file."""
+        write_trajectories(self, path)
+
+    def __repr__(self) -> str:
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)

@@ -1,0 +1,1 @@
+"""What every stage runs on: deadlines, threads, progress bars and compiled kernels."""

@@ -1,0 +1,65 @@
+"""Independent solves on threads, which share one compilation and run it without Python's lock."""
+
+import math
+import os
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from shooting.runtime.deadline import Deadline
+from shooting.runtime.quiet import quiet_numerics
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+MOST_THREADS = 4  # more would only wait for the lock
+CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
+
+
+def cores() -> int:
+    """Those that this process may use. A container often shows more than its quota pays for."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    try:
+        quota, period = map(int, CPU_QUOTA.read_text().split())
+    except (OSError, ValueError):  # no control groups, or the quota is "max"
+        return count
+    return min(count, math.ceil(quota / period))
+
+
+@contextmanager
+def threads(
+    count: int, deadline: Deadline, first: Callable[[], None] | None = None
+) -> Iterator[ThreadPoolExecutor]:
+    """On leaving, `deadline` is called off, so that abandoned work stops at its next Newton step."""
+    pool = ThreadPoolExecutor(count, initializer=first)
+    try:
+        yield pool
+    finally:
+        deadline.call_off()
+        pool.shutdown(cancel_futures=True)
+
+
+def map_ahead(
+    solve: Callable[[Item, Deadline], Result], items: Sequence[Item], deadline: Deadline
+) -> Generator[Result, None, None]:
+    """Results in order, for items of which the later take longer.
+
+    It works on a few at a time, since its reader may never ask for the rest. One thread starts with the
+    first of them, and the others with the last, which would otherwise be left to finish alone.
+    """
+    count, own = min(cores(), MOST_THREADS), deadline.nested()
+
+    def quietly(item: Item) -> Result:
+        with quiet_numerics():
+            return solve(item, own)
+
+    with threads(count, own) as pool:
+        for first in range(0, len(items), 3 * count):
+            few = list(range(len(items))[first : first + 3 * count])
+            order = np.roll(few, count - 1)
+            running = {k: pool.submit(quietly, items[k]) for k in order}
+            yield from (running[k].result() for k in few)

@@ -1,0 +1,1 @@
+"""In: a `Model`. Out: a unit-free `System`, and its trajectory under any control."""

@@ -1,0 +1,1 @@
+"""In: what the user wrote. Out: a plain `Model` of checked numbers and traced functions."""

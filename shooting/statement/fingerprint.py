@@ -1,0 +1,35 @@
+"""Tell whether two processes were given the same model, whatever files and names it came from."""
+
+import hashlib
+
+import jax
+import numpy as np
+
+from shooting.errors import ProblemError
+from shooting.statement.inputs import read_parameters, unpacked
+from shooting.statement.model import Model
+
+
+def fingerprint(stated: Model) -> str:
+    """A digest that changes with the equations or their numbers, but not with a comment or a label."""
+    equations, numbers = stated.equations, stated.numbers
+
+    # Its name is part of the digest, which stored sweeps hold.
+    def model(t: jax.Array, x: jax.Array, u: jax.Array, p: jax.Array) -> tuple[jax.Array, ...]:
+        running = equations.dynamics(t, x, u, p), equations.output(t, x, p), equations.rates(t, x, u, p)
+        return *running, equations.terminal_eq(x, p), equations.terminal_ineq(x, p)
+
+    lowered = jax.jit(model, keep_unused=True).lower(np.zeros(()), numbers.x0, numbers.low, numbers.params)
+    digest = hashlib.sha256(lowered.as_text().encode())
+    digest.update(repr(list(stated.params)).encode())
+    # x0, the horizon, the bounds and the limits are untraced functions of p, so they are sampled.
+    shifts = np.sin(np.arange(1, len(numbers.params) + 1))
+    for size in (0.0, 0.01, -0.5):
+        moved = numbers.params + size * shifts * np.where(numbers.params == 0, 1, numbers.params)
+        try:
+            sampled = stated.numbers_for(read_parameters(unpacked(moved, stated.params)))
+        except ProblemError:
+            continue
+        # Twelve digits, since another machine may round a logarithm differently.
+        digest.update(" ".join(f"{value:.11e}" for value in np.hstack(sampled)).encode())
+    return digest.hexdigest()

@@ -1,0 +1,53 @@
+"""Trace a function once, so that nothing done later to what it read can change it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+
+from shooting.statement.inputs import Parameters
+
+
+def frozen_trace(function: Callable[..., Any], *example: Any) -> ClosedJaxpr:
+    """JAX shares the memory of the arrays that a function closes over, so each of them is copied."""
+    copies: dict[int, Any] = {}  # what was one object stays one, so the lowered program is unchanged
+
+    def copied(part: Any) -> Any:
+        if id(part) not in copies:
+            copies[id(part)] = copy(part)
+        return copies[id(part)]
+
+    def copy(part: Any) -> Any:
+        if isinstance(part, ClosedJaxpr):
+            return ClosedJaxpr(copied(part.jaxpr), list(map(copied, part.consts)))
+        if isinstance(part, Jaxpr):
+            equations = [
+                e.replace(invars=list(map(copied, e.invars)), params=jax.tree.map(copied, dict(e.params)))
+                for e in part.eqns
+            ]
+            return part.replace(eqns=equations, outvars=list(map(copied, part.outvars)))
+        if isinstance(part, Literal):
+            return Literal(copied(part.val), part.aval) if np.ndim(part.val) else part
+        return np.array(part) if hasattr(part, "__array__") and np.ndim(part) else part
+
+    return copied(jax.make_jaxpr(function)(*example))
+
+
+def frozen_field(given: Any, params: Parameters) -> Any:
+    """A value or a function of `p`, as it is now. A function that JAX cannot trace stays as it is."""
+    if not callable(given):
+        return np.array(given, float)
+    try:
+        trace = frozen_trace(
+            lambda *values: given(Parameters(zip(params, values, strict=True))), *params.values()
+        )
+        layout = jax.tree.structure(expected := given(params))
+
+        def frozen(p: Parameters) -> Any:
+            return jax.tree.unflatten(layout, jaxpr_as_fun(trace)(*(p[name] for name in params)))
+
+        return frozen if np.allclose(frozen(params), expected, rtol=1e-14, atol=0) else given
+    except Exception:
+        return given

@@ -1,0 +1,106 @@
+"""Turn the numbers and names that a user gives into arrays, or say what is wrong with them."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from shooting.arguments import check_size, finite_array, finite_number, positive_number
+from shooting.errors import ProblemError, unknown_parameter
+
+MAX_STATES = 100
+MAX_CONTROLS = 20
+MAX_BUDGETS = 50
+MAX_TERMINAL_CONSTRAINTS = 200
+MAX_PARAMETER_VALUES = 100_000
+
+
+class Parameters(dict[str, Any]):
+    """The `p` that the user's functions receive: read-only, and clear about a misspelt name."""
+
+    def __missing__(self, name: str) -> Any:
+        raise ProblemError(unknown_parameter(name, self))
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        raise TypeError("params is read-only; use problem.with_params(...)")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Parameters, (dict(self),)
+
+
+class Numbers(NamedTuple):
+    """Everything numerical about a problem, in the user's units."""
+
+    params: Float[np.ndarray, " p"]  # the parameters' values, end to end
+    x0: Float[np.ndarray, " n"]
+    horizon: float
+    low: Float[np.ndarray, " m"]
+    high: Float[np.ndarray, " m"]
+    limits: Float[np.ndarray, " budgets"]
+
+
+def read_parameters(params: Any) -> Parameters:
+    if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
+        raise ProblemError("params must be a dict from names to numbers, such as {'beta': 0.2}")
+    arrays = {name: finite_array(f"params[{name!r}]", value) for name, value in params.items()}
+    check_size("params", sum(array.size for array in arrays.values()), MAX_PARAMETER_VALUES)
+    return Parameters({name: array if array.ndim else array.item() for name, array in arrays.items()})
+
+
+def read_names(field: str, names: Any, count: int, letter: str) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"{letter}[{k}]" for k in range(count))
+    names = (names,) if isinstance(names, str) or not isinstance(names, Iterable) else tuple(names)
+    if len(names) != count or not all(isinstance(name, str) for name in names):
+        raise ProblemError(f"{field} must be a list of {count} strings, not {names!r:.80}")
+    return tuple(map(str, names))
+
+
+def read_numbers(params: Parameters, x0: Any, horizon: Any, bounds: Any, *limits: Any) -> Numbers:
+    """Each of the fields is a value, or a function of the parameters that gives one."""
+
+    def value_of(field: str, given: Any | Callable[[Parameters], Any]) -> Any:
+        if not callable(given):
+            return given
+        try:
+            return given(params)
+        except Exception as error:
+            raise ProblemError(f"{field}(p) failed: {error}") from error
+
+    start = finite_array("x0", value_of("x0", x0))
+    if start.ndim > 1 or start.size == 0:
+        raise ProblemError(f"x0 must be a flat list with a number for each state, not shape {start.shape}")
+    check_size("x0", start.size, MAX_STATES)
+    check_size("budgets", len(limits), MAX_BUDGETS)
+    low, high = _read_bounds(value_of("control_bounds", bounds))
+    fields = (f"budgets[{k}].limit" for k in range(len(limits)))
+    return Numbers(
+        params=np.concatenate([np.ravel(value) for value in params.values()] or [np.zeros(0)]),
+        x0=start.reshape(-1),
+        horizon=positive_number("horizon", value_of("horizon", horizon)),
+        low=low,
+        high=high,
+        limits=np.array([finite_number(f, value_of(f, q)) for f, q in zip(fields, limits, strict=True)]),
+    )
+
+
+def _read_bounds(value: Any) -> Float[np.ndarray, "2 m"]:
+    bounds = np.atleast_2d(finite_array("control_bounds", value))
+    if bounds.ndim != 2 or bounds.shape[1] != 2 or len(bounds) == 0:
+        raise ProblemError("control_bounds must have a (low, high) pair for each control, such as [(0, 1)]")
+    check_size("control_bounds", len(bounds), MAX_CONTROLS)
+    for k, (low, high) in enumerate(bounds):
+        if low > high:
+            raise ProblemError(f"control_bounds[{k}] is reversed; write ({high:g}, {low:g})")
+    return bounds.T
+
+
+def unpacked(vector: Any, like: Mapping[str, Any]) -> Parameters:
+    """Split a vector with an entry for each parameter value into a dict by name."""
+    parts, used = {}, 0
+    for name, value in like.items():
+        shape, size = np.shape(value), np.size(value)
+        parts[name] = vector[used : used + size].reshape(shape) if shape else vector[used]
+        used += size
+    return Parameters(parts)

@@ -1,0 +1,1 @@
+"""The table of scenarios that a sweep reads, and the results file that it resumes from."""

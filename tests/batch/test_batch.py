@@ -1,0 +1,169 @@
+import dataclasses
+import os
+import re
+import subprocess
+import sys
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import shooting
+from benchmarks.problems import sir_optimum
+from shooting.batch import device
+from shooting.batch.neighbour import in_full
+from shooting.models import sir
+from shooting.runtime.deadline import Deadline
+from tests.fixtures.replay import assert_admissible_with_peak
+
+SIR = sir()
+RANDOM = np.random.default_rng(3)
+ROWS = {"beta": RANDOM.uniform(0.2, 0.24, 16), "budget": RANDOM.uniform(20, 28, 16)}
+OPTIMA = np.array([sir_optimum(beta, 0.07, budget) for beta, budget in zip(*ROWS.values(), strict=True)])
+
+
+def assert_all_hold(lower, upper):
+    assert np.all((lower <= OPTIMA) & (upper >= OPTIMA))
+    assert np.all(upper - lower <= 1e-4 * OPTIMA) and np.all(upper <= OPTIMA * (1 + 1e-5))
+
+
+def test_each_row_has_its_own_bracket_control_and_sensitivities():
+    batch = shooting.solve_batch(SIR, ROWS)
+    assert len(batch) == 16 and batch.success.all() and set(batch.status) == {"reached"}
+    assert_all_hold(batch.lower, batch.upper)
+    from_neighbours = [run for run in batch if len(run.steps) <= 3]
+    assert len(from_neighbours) >= 10
+    run = from_neighbours[-1]
+    assert_admissible_with_peak(SIR.with_params(**run.params), run, 0.1)
+    assert run.sensitivities["budget"] == pytest.approx(
+        -0.07 * run.upper / (1 + 0.07 * run.params["budget"]), rel=1e-3
+    )
+
+
+def test_a_failed_or_invalid_row_spoils_no_other():
+    batch = shooting.solve_batch(SIR, {"budget": [20, np.nan, -5, 20, 21], "beta": 0.25})
+    assert list(batch.status) == ["reached", "invalid", "infeasible", "reached", "reached"]
+    assert "budget" in batch[1].message and np.isnan(batch.upper[1])
+    for row, budget in ((0, 20), (3, 20), (4, 21)):
+        assert batch.lower[row] <= sir_optimum(0.25, 0.07, budget) <= batch.upper[row]
+
+
+TWO_WELLS = shooting.Problem(
+    dynamics=lambda t, x, u, p: u,
+    output=lambda t, x, p: t * ((x[0] ** 2 - 1) ** 2 + 0.4 * jnp.cos(p["phase"]) * x[0]) + 9 * t,
+    x0=[0],
+    horizon=1,
+    control_bounds=[(-2, 2)],
+    params={"phase": 0.0},
+)
+
+
+@pytest.mark.parametrize(
+    "phases",
+    [[0, 1, 1.3, 1.45, 1.8, 2.4, 3.1], [-6.2, -4, -2.5, 0, 2.5, 4, 6.2]],
+    ids=["the pilots differ", "the other well is best only between the pilots"],
+)
+def test_no_row_is_left_in_a_neighbours_basin(phases):
+    """The peak is at the end, in one of two wells; which is the deeper changes with the phase."""
+    x = np.linspace(-2, 2, 400_001)
+    optima = np.array([9 + np.min((x**2 - 1) ** 2 + 0.4 * np.cos(phase) * x) for phase in phases])
+    batch = shooting.solve_batch(TWO_WELLS, {"phase": phases})
+    assert batch.success.all() and np.all(batch.lower <= optima)
+    assert batch.upper == pytest.approx(optima, abs=1e-3)
+
+
+def test_a_run_says_when_it_met_other_local_optima():
+    assert "other local optima" in shooting.solve(TWO_WELLS).message
+    assert "local" not in shooting.solve(SIR, gap=1e-2).message
+
+
+@pytest.mark.parametrize(
+    ("rows", "options", "message"),
+    [
+        ({"bta": [0.2]}, {}, "did you mean 'beta'"),
+        ({"beta": [0.2, 0.3], "budget": [1, 2, 3]}, {}, "differ in length"),
+        ({"beta": [[0.2, 0.3]]}, {}, "ravel a grid"),
+        ({"beta": ["high"]}, {}, "only numbers"),
+        ({"beta": np.zeros(100_001)}, {}, "the limit is 100000"),
+        ([0.2], {}, "rows must be a dict"),
+        ({"beta": [0.2]}, {"backend": "gpu"}, "backend must be one of"),
+    ],
+)
+def test_a_malformed_batch(rows, options, message):
+    with pytest.raises(shooting.ProblemError, match=message):
+        shooting.solve_batch(SIR, rows, **options)
+
+
+def test_an_empty_batch():
+    assert shooting.solve_batch(SIR, {"beta": []}).upper.shape == (0,)
+
+
+def in_new_process(script, tmp_path, **environment):
+    rows = {name: column.tolist() for name, column in ROWS.items()}
+    head = f"import numpy as np, shooting\nfrom shooting.models import sir\nROWS = {rows}\n"
+    tail = "assert batch.success.all()\nnp.save('bounds.npy', [batch.lower, batch.upper])\n"
+    subprocess.run(
+        [sys.executable, "-c", head + script + tail], cwd=tmp_path, env=os.environ | environment, check=True
+    )
+    return np.load(tmp_path / "bounds.npy")
+
+
+ON_THREE_DEVICES = """
+from shooting.batch import device
+kernel, lanes = device.newton_on_devices, []
+def watched(*arguments):
+    lanes.append((results := kernel(*arguments))[-1])
+    return results
+device.newton_on_devices = watched
+batch = shooting.solve_batch(sir(), ROWS, backend="vmap")
+assert len(lanes[0].sharding.device_set) == 3 and np.mean(lanes[0][:11]) > 0.5, lanes
+"""
+
+
+def test_vmap_shards_over_simulated_devices(tmp_path):
+    assert_all_hold(*in_new_process(ON_THREE_DEVICES, tmp_path, JAX_NUM_CPU_DEVICES="3"))
+
+
+WITH_A_WORKER_KILLED = """
+import dataclasses, os, signal
+driver, marker = os.getpid(), os.path.abspath("killed")
+def horizon(p):
+    if os.getpid() != driver and p["beta"] == ROWS["beta"][5] and not os.path.exists(marker):
+        open(marker, "w").close()
+        os.kill(os.getpid(), signal.SIGKILL)
+    return 300.0
+batch = shooting.solve_batch(dataclasses.replace(sir(), horizon=horizon), ROWS, backend="ray")
+"""
+
+
+def test_ray_survives_the_death_of_a_worker(tmp_path, monkeypatch):
+    monkeypatch.delenv("RAY_ADDRESS", raising=False)
+    assert_all_hold(*in_new_process(WITH_A_WORKER_KILLED, tmp_path))
+    assert (tmp_path / "killed").exists()
+
+
+def test_ray_refuses_a_model_that_would_reach_its_workers_changed_or_not_at_all():
+    def stated(dynamics):
+        return dataclasses.replace(TWO_WELLS, dynamics=dynamics)
+
+    gain, lock = 1.0, threading.Lock()
+    changed, locked = stated(lambda t, x, u, p: gain * u), stated(lambda t, x, u, p: lock and u)
+    gain = 2.0
+    for problem, message in ((changed, "has changed since"), (locked, "cannot send")):
+        with pytest.raises(shooting.ProblemError, match=message):
+            shooting.solve_batch(problem, {"phase": [0, 1]}, backend="ray")
+
+
+def test_the_vmap_kernel_lowers_for_cuda_with_no_host_callback():
+    seed = in_full(SIR._model, 1e-2, Deadline()).seed
+    chunk = device.Chunk([seed], waiting=8)
+    stacked = chunk.stack([seed.settled.extremal])
+    device.newton_on_devices(seed.laws, chunk.devices, *stacked)
+    (kernel,) = (code for key, code in seed.laws.cache.items() if key[-1] == chunk.devices)
+    kernel = kernel.trace(*stacked)
+    text = kernel.lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text)
+    calling_back = jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).lower(jnp.ones(1)).as_text()
+    assert re.search(r"custom_call @\w*callback", calling_back)

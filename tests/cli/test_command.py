@@ -1,0 +1,118 @@
+"""The command, from its arguments to its output, files and exit status."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import shooting
+from tests.fixtures import FOLDER, failed_runs
+from tests.fixtures.command import peakshoot_fixture  # noqa: F401
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture
+def solver_gives(monkeypatch):
+    """Replace the solver by one that returns a given run, and keep what it was asked."""
+
+    def replace(run):
+        asked = {}
+
+        def solve(problem, **options):
+            asked.update(options, problem=problem)
+            return run
+
+        monkeypatch.setattr(shooting, "solve", solve)
+        return asked
+
+    return replace
+
+
+def test_the_flags_reach_the_solver(peakshoot, solver_gives):
+    asked = solver_gives(shooting.load(FOLDER / "run-v1.npz"))
+    flags = ["--set", "beta=0.3", "--gap", "1e-3", "--time-limit", "9", "--schedule", "paper", "--start"]
+    ended = peakshoot("solve", "sir", *flags, FOLDER / "run-v1.npz")
+    assert (ended.status, ended.err) == (0, "") and "upper  4.005" in ended.out
+    assert asked["problem"].params == {"beta": 0.3, "gamma": 0.07, "budget": 28}
+    assert (asked["gap"], asked["time_limit"], asked["start"].upper) == (1e-3, 9, 4.005)
+    assert asked["schedule"] == shooting.Schedule.paper()
+
+
+@pytest.mark.parametrize("name", ["nothing", "no_costate"])
+def test_a_run_that_falls_short_is_still_printed_and_saved(peakshoot, solver_gives, name):
+    run = failed_runs()[name]
+    solver_gives(run)
+    ended = peakshoot("solve", "toy", "--json", "--out", "r.npz", "--plot", "r.png", "--csv", "r.csv")
+    assert (ended.status, json.loads(ended.out)["status"]) == (1, run.status)
+    assert shooting.load("r.npz").status == run.status and Path("r.png").exists()
+    assert Path("r.csv").exists() == (name == "no_costate") != ("r.csv was not written" in ended.err)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("", "required"),
+        ("solv sir", "invalid choice"),
+        ("solve", "MODEL"),
+        ("solve sri", "give sir, toy, or file.py"),
+        ("solve absent.py", "absent.py: No such file"),
+        ("solve sir --plto x.png", "--plto"),
+        ("solve sir --gap nan", "--gap"),
+        ("solve sir --time-limit 0", "--time-limit"),
+        ("solve sir --schedule fast", "--schedule"),
+        ("solve sir --set beta", "NAME=VALUE"),
+        ("solve sir --set beta=0,3", "NAME=VALUE"),
+        ("solve sir --set beta=inf", "finite"),
+        ("solve sir --set beta=[1,2]", "one number"),
+        ("solve sir --set betta=0.3", "did you mean 'beta'"),
+        ("solve sir --plot absent/sir.png", "folder does not exist"),
+        ("solve sir --plot sir.docx", "cannot draw"),
+        ("solve sir --out .", "is a folder"),
+        ("solve sir --out a --csv ./a", "would overwrite the file of --out"),
+        ("solve notes.py --out notes.py", "would overwrite the model"),
+        ("solve sir --start absent.npz", "missing"),
+        ("certify sir --out absent/proof.npz", "folder does not exist"),
+        ("verify sir notes.py", "foreign"),
+        ("verify sir run.npz", "is a run"),
+    ],
+)
+def test_bad_input_is_one_line_before_any_solve(peakshoot, solver_gives, arguments, message):
+    asked = solver_gives(None)
+    Path("notes.py").write_text("# notes")
+    Path("run.npz").write_bytes((FOLDER / "run-v1.npz").read_bytes())
+    assert message in peakshoot(*arguments.split()).refusal()
+    assert not asked
+
+
+def test_help_lists_every_command(peakshoot):
+    ended = peakshoot("--help")
+    assert ended.status == 0 and all(name in ended.out for name in ("solve", "certify", "verify", "sweep"))
+
+
+def in_new_process(folder, *arguments, **variables):
+    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    environment |= {"PYTHONPATH": str(ROOT), "HOME": str(folder), **variables}
+    command = [sys.executable, "-m", "shooting.cli", *arguments]
+    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=600)
+
+
+@pytest.mark.parametrize(
+    ("variables", "folder"),
+    [
+        ({}, ".cache/peakshoot"),
+        ({"XDG_CACHE_HOME": "xdg"}, "xdg/peakshoot"),
+        ({"XDG_CACHE_HOME": "xdg", "JAX_COMPILATION_CACHE_DIR": "own"}, "own"),
+        ({"JAX_COMPILATION_CACHE_DIR": "a file/cache"}, None),
+    ],
+)
+def test_where_compiled_code_is_kept(tmp_path, variables, folder):
+    (tmp_path / "a file").touch()
+    # Stating the problem compiles a little, and the wrong name then ends the command early.
+    ended = in_new_process(tmp_path, "solve", "sir", "--set", "betta=1", **variables)
+    assert (ended.returncode, ended.stdout, ended.stderr.count("\n")) == (2, "", 1)
+    used = {path.parent for path in tmp_path.rglob("jit*")}
+    assert used == ({tmp_path / folder} if folder else set())

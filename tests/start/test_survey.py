@@ -1,0 +1,44 @@
+"""The coarse direct method, and the chunks that its kernels work in."""
+
+import numpy as np
+import pytest
+
+from benchmarks.problems import sir_optimum
+from shooting.direct import coarse
+from shooting.models import sir
+from shooting.runtime.chunks import RowKernel
+from shooting.runtime.quiet import quiet_numerics
+from shooting.start.survey import find_start
+
+
+@pytest.fixture(scope="module")
+def start():
+    with quiet_numerics():
+        return find_start(sir()._model)
+
+
+def mesh_for(start, intervals):
+    return coarse.CoarseMesh(start.scaled.system, start.scaled.data, intervals, 240, lambda: False)
+
+
+def test_the_slopes_of_the_outputs_and_constraints_match_differences(start):
+    mesh, random = mesh_for(start, 20), np.random.default_rng(0)
+    knots, direction = random.uniform(0, 0.4, 21), random.standard_normal(21)
+    above, below = (np.concatenate(mesh.values(knots + side * direction)) for side in (1e-6, -1e-6))
+    assert np.vstack(mesh.slopes(knots)) @ direction == pytest.approx((above - below) / 2e-6, abs=1e-6)
+
+
+def test_p1_converges_from_p0_to_near_the_optimum(start):
+    unranked = start.guess._replace(rollout=start.guess.rollout._replace(finite=False), converged=False)
+    found = coarse.solve_p1(mesh_for(start, len(start.guess.control) - 1), unranked, iterations=20)
+    peak = start.scaled.user_output(found.rollout.outputs.max())
+    assert found.converged and peak == pytest.approx(sir_optimum(0.21, 0.07, 28), rel=0.03)
+
+
+@pytest.mark.parametrize("rows", [1, 4, 9])
+def test_a_row_kernel_keeps_the_shapes_of_any_number_of_rows(start, rows):
+    kernel = RowKernel("affine", lambda _, shift, a, x: dict(y=a @ x + shift, size=x[0] ** 2), 4)
+    a, x = np.arange(6.0 * rows).reshape(rows, 2, 3), np.arange(3.0 * rows).reshape(rows, 3)
+    result = kernel(start.scaled.system, np.ones(2), [a, x])
+    assert np.array_equal(result["y"], np.einsum("nij,nj->ni", a, x) + 1)
+    assert np.array_equal(result["size"], x[:, 0] ** 2)

@@ -1,1 +1,0 @@
-"""Direct methods for the peak problem. Private to peakshoot: the public names are in `shooting`."""

@@ -9,8 +9,8 @@ from jaxtyping import Float
 from shooting.errors import ProblemError
 
 
-def finite_array(field: str, value: Any) -> Float[np.ndarray, "..."]:
-    """A read-only copy of `value` in 64-bit floats."""
+def finite_array(field: str, value: Any, infinite: bool = False) -> Float[np.ndarray, "..."]:
+    """A read-only copy of `value` in 64-bit floats, which must be finite unless they may be `infinite`."""
     try:
         given = np.asarray(value)
         if given.dtype.kind in "USc" or value is None:
@@ -18,7 +18,9 @@ def finite_array(field: str, value: Any) -> Float[np.ndarray, "..."]:
         array = given.astype(float)
     except (TypeError, ValueError, OverflowError):
         raise ProblemError(f"{field} must be real numbers in a regular shape, not {value!r:.80}") from None
-    if not np.isfinite(array).all():
+    if infinite and np.isnan(array).any():
+        raise ProblemError(f"{field} holds NaN or None; give numbers, and np.inf where there is no bound")
+    if not (infinite or np.isfinite(array).all()):
         raise ProblemError(f"{field} holds NaN or infinity; give finite numbers")
     array.flags.writeable = False
     return array

@@ -177,7 +177,7 @@ class Attempt:
         listed, before, self._counted = self.schedule.epsilons, self._counted, self.stepper.shooter.jacobians
         smoothing = bounds.smoothing(scaled) | (dict(epsilon=listed[len(self.made)]) if listed else {})
         return Step(
-            **{name: float(value) for name, value in smoothing.items()},
+            **smoothing,
             value=float(scaled.user_output(bounds.value)),
             peak=float(scaled.user_output(bounds.replay.peak)),
             lower=float(scaled.user_output(bounds.lower)),

@@ -21,7 +21,7 @@ from shooting.results.curve import Curve
 from shooting.scaled.units import Scaled
 from shooting.start.survey import find_start
 from shooting.statement.model import Model
-from shooting.statement.problem import Problem, model_of
+from shooting.statement.problem import Problem, plain_model_of
 
 DEFAULT_INTERVALS = {"P0": 600, "P1": 600, "P2": 600, "P3theta": 1800, "Lp": 600}
 MAX_SIZE = 5_000_000  # of intervals·(states + budgets + controls + 2)², which the memory follows
@@ -71,7 +71,7 @@ def solve_direct(
 
     The optimum is a local one. A numerical failure is returned with `success` false.
     """
-    model = model_of(problem)
+    model = plain_model_of(problem, "solve_direct")
     intervals = _read_intervals(model, formulation, intervals)
     smoothing, power = _read_options(formulation, epsilon, power)
     import_casadi()

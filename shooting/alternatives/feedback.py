@@ -12,7 +12,7 @@ from shooting.alternatives.solution import Solution, judged, no_control, replay_
 from shooting.errors import ProblemError
 from shooting.results.curve import Curve, monomial_matrix
 from shooting.scaled.units import Scaled
-from shooting.statement.problem import Problem, model_of
+from shooting.statement.problem import Problem, plain_model_of
 
 AGREEMENT = 1e-5  # between the value and its replay, as a share of the output's range
 
@@ -24,7 +24,7 @@ def solve_feedback(problem: Problem) -> Solution:
     and there are no budgets or terminal constraints. Any other problem raises `ProblemError` with the
     reason. `value` is the peak of y(0) + ∫ min dy/dt.
     """
-    model = model_of(problem)
+    model = plain_model_of(problem, "solve_feedback")
     scaled = Scaled.of(model)
     _check_class(scaled)
     # The states that matter are the same under every control.

@@ -18,7 +18,7 @@ from shooting.results.curve import Curve
 from shooting.scaled.units import Scaled
 from shooting.start.survey import Start, find_start
 from shooting.statement.model import Model
-from shooting.statement.problem import Problem, model_of
+from shooting.statement.problem import Problem, plain_model_of
 
 
 class Grid(NamedTuple):
@@ -52,7 +52,7 @@ def solve_grid(
     `success` means that `value` and `peak` agree to 1% of the output's range, and that the solver's
     warm start is not better by more than that.
     """
-    model = model_of(problem)
+    model = plain_model_of(problem, "solve_grid")
     grid = _read_grid(model, points, steps, levels)
     try:
         start = find_start(model)

@@ -5,7 +5,7 @@ import pickle
 from types import SimpleNamespace
 from typing import IO, Any
 
-from shooting.scaled.system import System
+from shooting.scaled.system import Sizes, System
 from shooting.scaled.units import Scaled
 from shooting.statement.model import Model, number_slopes
 
@@ -30,21 +30,23 @@ class Channel:
 
 
 class _Pickler(pickle.Pickler):
-    def persistent_id(self, thing: Any) -> int | None:
-        return thing.controls if type(thing) is System else None
+    def persistent_id(self, thing: Any) -> Any:
+        return thing.sizes if type(thing) is System else None
 
     def reducer_override(self, thing: Any) -> Any:
         if type(thing) is not Model:
             return NotImplemented
         sizes = {name: value for name, value in vars(thing.equations).items() if isinstance(value, int)}
         bare: Any = SimpleNamespace(**sizes, cache=dict(system=Scaled.of(thing).system))
-        return Model, tuple(thing._replace(equations=bare, fields=(), slopes=number_slopes(thing)))
+        return Model, tuple(
+            thing._replace(equations=bare, fields=(), breakpoint_field=None, slopes=number_slopes(thing))
+        )
 
 
 class _Unpickler(pickle.Unpickler):
     channel: Channel
 
-    def persistent_load(self, controls: int) -> System:
+    def persistent_load(self, sizes: Sizes) -> System:
         absent: Any = None
-        self.channel.system = self.channel.system or System(absent, absent, absent, absent, absent, controls)
+        self.channel.system = self.channel.system or System(sizes, *[absent] * 8)
         return self.channel.system

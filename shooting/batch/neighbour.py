@@ -14,8 +14,9 @@ from shooting.pontryagin.running_peak.schedule import Coupling
 from shooting.results.run import Run
 from shooting.runtime.deadline import Deadline
 from shooting.runtime.quiet import quiet_numerics
+from shooting.scaled.building import Units
 from shooting.scaled.structure import find_structure
-from shooting.scaled.units import Scaled, Units
+from shooting.scaled.units import Scaled
 from shooting.statement.model import Model
 
 SHORTEST_STRIDE = 4e-3  # of the way from a row to its neighbour

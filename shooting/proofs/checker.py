@@ -12,7 +12,7 @@ from shooting.proofs.trusted.duality import duality_bound
 from shooting.proofs.trusted.interval import Refusal
 from shooting.proofs.trusted.model import Model
 from shooting.proofs.trusted.subsolution import check_subsolution
-from shooting.statement.problem import Problem, model_of
+from shooting.statement.problem import Problem, plain_model_of
 
 
 def verify(problem: Problem, certificate: Certificate) -> bool:
@@ -21,7 +21,7 @@ def verify(problem: Problem, certificate: Certificate) -> bool:
     The proof is worked through again in outward-rounded arithmetic, from the certificate's `lower`,
     `method` and `data` alone. Damaged data, or data for another problem, give False.
     """
-    model_of(problem)
+    plain_model_of(problem, "verify")
     if not isinstance(certificate, Certificate):
         raise ProblemError(
             f"certificate must be a shooting.Certificate, not {type(certificate).__name__}; "

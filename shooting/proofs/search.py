@@ -20,7 +20,7 @@ from shooting.proofs.trusted.subsolution import MAX_STATES
 from shooting.results.record import trajectories_of
 from shooting.results.run import Run
 from shooting.runtime.quiet import quiet_numerics
-from shooting.statement.problem import Problem, model_of
+from shooting.statement.problem import Problem, model_of, plain_model_of
 
 SOLVE_SHARE = 0.35  # of the time limit, when `certify` has to solve the problem itself
 COMPILING = 10.0  # about the seconds that a solve takes before it first looks at the clock
@@ -38,7 +38,7 @@ def certify(problem: Problem, run: Run | None = None, *, time_limit: float = 60.
             rest on it. Without one, part of the time goes to a solve.
         time_limit: in seconds. When they run out, the best bound proved so far is returned.
     """
-    model_of(problem)
+    plain_model_of(problem, "certify")
     if run is not None and not isinstance(run, Run):
         raise ProblemError(f"run must be the result of shooting.solve, or None, not {type(run).__name__}")
     search = _Search(problem, positive_number("time_limit", time_limit))

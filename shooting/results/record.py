@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from shooting.results.curve import Curve
 
@@ -20,6 +20,11 @@ class Trajectories:
     output: Curve  # ()
     costate: Curve | None = None  # (n,); None for a control that did not come from shooting
     z: Curve | None = None  # ()
+    # For an output with several entries or a kink: its smooth branches, and the entry that owns each.
+    # `output` is then exact only at its samples.
+    branches: Curve | None = None  # (branches,)
+    owners: Int[np.ndarray, " branches"] | None = None
+    path: Curve | None = None  # (entries of path_ineq,); None if there is none
 
 
 class FunctionsOfTime:
@@ -37,8 +42,15 @@ class FunctionsOfTime:
         return held_by(self).state(t)
 
     def output(self, t: Any) -> Float[np.ndarray, "*time"]:
-        """The output y(t) under that control."""
-        return held_by(self).output(t)
+        """The output y(t) under that control: its largest entry, if it has several."""
+        return self.outputs(t).max(axis=-1)
+
+    def outputs(self, t: Any) -> Float[np.ndarray, "*time entries"]:
+        """Every entry of the output."""
+        held = held_by(self)
+        if held.branches is None or held.owners is None:
+            return held.output(t)[..., None]
+        return by_owner(held.branches(t), held.owners)
 
     def costate(self, t: Any) -> Float[np.ndarray, "*time n"]:
         """The costate: how fast the least peak rises with a push on each state at time t."""
@@ -46,6 +58,12 @@ class FunctionsOfTime:
         if costate is None:
             raise ValueError("there is no costate, since shooting found no extremal; see the run's message")
         return costate(t)
+
+
+def by_owner(branches: Float[np.ndarray, "*any branches"], owners: Any) -> Float[np.ndarray, "*any entries"]:
+    return np.stack(
+        [branches[..., np.equal(owners, k)].max(axis=-1) for k in range(max(owners) + 1)], axis=-1
+    )
 
 
 def trajectories_of(result: FunctionsOfTime) -> Trajectories | None:
@@ -63,13 +81,16 @@ class Step(FunctionsOfTime):
     """One converged extremal of the smoothed problem.
 
     Attributes:
-        epsilon, alpha, lambda1, lambda2: the smoothing, in the user's units.
-        value: z(T).
+        epsilon, alpha, lambda1, lambda2: the smoothing, in the user's units. For the level form, epsilon
+            is the softness σ of its constraints, and the other three are NaN.
+        value: z(T), plus the running cost.
         peak: the maximum of the output under this step's control, from an independent integration.
+        cost: that peak, plus the running cost under the same control.
         lower: the lower bound that this step gives, if it is the global optimum.
-        admissible: whether that control keeps the budgets and the terminal constraints.
+        admissible: whether that control keeps the budgets and every constraint.
         residual: the scaled size of Newton's last correction.
         iterations: the Jacobians spent since the step before.
+        method: "P3theta" or "level".
     """
 
     epsilon: float
@@ -82,7 +103,13 @@ class Step(FunctionsOfTime):
     admissible: bool
     residual: float
     iterations: int
+    method: str = "P3theta"
+    cost: float = np.nan  # the peak, unless it is given
     _trajectories: Trajectories = field(repr=False)
+
+    def __post_init__(self) -> None:
+        if np.isnan(self.cost):
+            object.__setattr__(self, "cost", self.peak)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -99,6 +126,13 @@ class Record(FunctionsOfTime):
     state_names: tuple[str, ...]
     control_names: tuple[str, ...]
     _trajectories: Trajectories | None
+    method: str = "P3theta"
+    peak: float = np.nan  # `upper`, unless it is given
+    free: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if np.isnan(self.peak):
+            object.__setattr__(self, "peak", self.upper)
 
     @property
     def success(self) -> bool:

@@ -22,7 +22,10 @@ class Run(Record):
             "integration_failed" or "warm_start_failed"; for a row of a batch also "invalid".
         message: what happened, and what to try.
         lower: a lower bound, provided that the extremal is the global optimum. `certify` proves one.
-        upper: the peak under `control`, which is admissible; infinite if none was found.
+        upper: the cost under `control`, which is admissible; infinite if none was found.
+        peak: that cost without the running cost.
+        method: the formulation that gave the result, "P3theta" or "level".
+        free: the names of the parameters that the solver chose. `params` holds their values.
         steps: the extremals of the continuation, in order.
         sensitivities: d optimum / d parameter, by name.
         params, state_names, control_names: those of the problem that was solved.

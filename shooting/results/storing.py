@@ -110,7 +110,7 @@ def _unpack(prefix: str, arrays: Arrays, states: int, controls: int) -> Trajecto
     if not low.shape == high.shape == (controls,):
         raise ValueError(f"{prefix} does not have bounds for {controls} controls")
     shapes = {"control": (controls,), "state": (states,), "output": (), "costate": (states,), "z": ()}
-    curves = {
+    curves: dict[str, Any] = {
         name: _read_curve(f"{prefix}.{name}", arrays, shapes[name])
         for name in _CURVES
         if name not in _OPTIONAL_CURVES or f"{prefix}.{name}.breaks" in arrays

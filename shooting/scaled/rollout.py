@@ -1,14 +1,15 @@
-"""Integrate a `System` under a given control by classical Runge-Kutta steps, and linearise it.
+"""Integrate a `System` under a given control by Runge-Kutta steps of order four, and linearise it.
 
 A control is given by its value at the start, the middle and the end of each step.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from shooting.runtime.chunks import as_table, chunks, from_table, map_chunks
@@ -16,17 +17,22 @@ from shooting.runtime.kernels import Kernel
 from shooting.scaled.system import System
 
 CHUNK = 240
+INSIDE = 1e-14  # the ends of a step are read from this far within it, in case the model jumps there
+LOBATTO = np.array([[1, -2, 1], [1, 2.5, -0.5], [1, 4, 1]]) / 6  # IIIC: implicit, and damps stiff modes
+MOST_ITERATIONS = 12  # of Newton's method in one such step
 
 
 class Rollout(NamedTuple):
     times: Float[np.ndarray, " k+1"]
     controls: Float[np.ndarray, "k 3 m"]
     states: Float[np.ndarray, "k+1 d"]
-    outputs: Float[np.ndarray, " k+1"]
+    path: Float[np.ndarray, "k 2 c"]  # the outputs and the path constraints, at both ends of each step
+    outputs: Float[np.ndarray, " k+1"]  # the largest of them, on either side of each time
     constraints: Float[np.ndarray, " q"]  # the inequalities, then the equalities
     constraints_by_state: Float[np.ndarray, "q d"]  # their gradients at the final state
     inequalities: int
     finite: bool
+    implicit: bool = False
 
     @property
     def misses(self) -> Float[np.ndarray, " q"]:
@@ -56,11 +62,40 @@ def runge_kutta_step(
     data: Float[Array, " data"],
 ) -> Float[Array, " d"]:
     first, middle, last = controls
-    k1 = system.field(t, x, first, data)
+    k1 = system.field(t + INSIDE, x, first, data)
     k2 = system.field(t + h / 2, x + h / 2 * k1, middle, data)
     k3 = system.field(t + h / 2, x + h / 2 * k2, middle, data)
-    k4 = system.field(t + h, x + h * k3, last, data)
+    k4 = system.field(t + h - INSIDE, x + h * k3, last, data)
     return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+
+
+def lobatto_step(
+    system: System, t: Array, h: Array, x: Array, controls: Array, data: Array
+) -> Float[Array, " d"]:
+    """Like `runge_kutta_step`, for a stiff model. It gives NaN if its stages do not converge."""
+    times, d = jnp.stack([t + INSIDE, t + h / 2, t + h - INSIDE]), len(x)
+
+    def each(function: Any, stages: Array) -> Array:
+        return jax.vmap(function, (0, 0, 0, None))(times, stages, controls, data)
+
+    def defect(stages: Array) -> Array:
+        return (stages - x - h * LOBATTO @ each(system.field, stages)).ravel()
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        stages, _, count = state
+        slopes = jnp.nan_to_num(each(jax.jacfwd(system.field, 1), stages), posinf=0, neginf=0)
+        factors = lu_factor(
+            jnp.eye(3 * d) - h * jnp.einsum("ij,jab->iajb", LOBATTO, slopes).reshape(3 * d, -1)
+        )
+        for _ in range(2):
+            stages -= (change := lu_solve(factors, defect(stages)).reshape(3, d))
+        return stages, jnp.max(jnp.abs(change) / (jnp.abs(stages).max(axis=0) + 1e-9)), count + 1
+
+    first: Any = jnp.stack([x] * 3), jnp.inf, 0
+    stages, change, _ = jax.lax.while_loop(
+        lambda s: (s[1] > 1e-10) & (s[2] < MOST_ITERATIONS), improve, first
+    )
+    return jnp.where(change < 1e-6, stages[-1], jnp.nan)
 
 
 def stage_times(times: Float[np.ndarray, " k+1"]) -> Float[np.ndarray, "k 3"]:
@@ -73,18 +108,34 @@ def roll_out(
     data: Float[np.ndarray, " data"],
     times: Float[np.ndarray, " k+1"],
     controls: Float[np.ndarray, "k 3 m"],
+    implicit: bool = False,
 ) -> Rollout:
-    state, first = _start(system, data)
-    parts = [first]
+    first = state = _start(system, data)
+    parts, sizes = [], system.sizes
     for (steps,) in chunks([as_table([times[:-1], np.diff(times), controls])], CHUNK):
-        state, part = _advance(system, data, state, steps)
+        state, part = _advance(system, implicit, data, state, steps)
         parts.append(part)
-    table = np.concatenate(parts)[: len(times)]
-    states, outputs, finite = table[:, :-1], table[:, -1], bool(np.isfinite(table).all())
-    values, slopes, held = terminal_constraints(system, data, states[-1])
-    return Rollout(
-        times, controls, states, outputs, values, slopes, held, finite and np.isfinite(values).all()
+    table = np.concatenate(parts)[: len(controls)]
+    after, path = from_table(table, ((sizes.states,), (2, sizes.paths)))
+    return recorded(system, data, times, controls, np.vstack([first, after]), path)._replace(
+        implicit=implicit
     )
+
+
+def recorded(
+    system: System,
+    data: np.ndarray,
+    times: np.ndarray,
+    controls: np.ndarray,
+    states: np.ndarray,
+    path: np.ndarray,
+) -> Rollout:
+    """A trajectory that is already known."""
+    largest = path[..., : system.sizes.outputs].max(axis=2)
+    outputs = np.maximum(np.append(largest[:, 0], -np.inf), np.append(-np.inf, largest[:, 1]))
+    values, slopes, held = terminal_constraints(system, data, states[-1])
+    finite = all(np.isfinite(part).all() for part in (states, path, values))
+    return Rollout(times, controls, states, path, outputs, values, slopes, held, finite)
 
 
 def terminal_constraints(
@@ -101,22 +152,24 @@ def linearise(system: System, data: Float[np.ndarray, " data"], rollout: Rollout
 
 
 @Kernel
-def _start(system: System, data: Array) -> tuple[Array, Float[Array, "1 d+1"]]:
-    x = system.start(data)
-    return x, jnp.append(x, system.output(jnp.zeros(()), x, data))[None]
+def _start(system: System, data: Array) -> Array:
+    return system.start(data)
 
 
-@Kernel
-def _advance(system: System, data: Array, x: Array, steps: Array) -> tuple[Array, Float[Array, "chunk d+1"]]:
-    """The last state, and the state and the output after each step."""
+@partial(Kernel, statics=2)
+def _advance(system: System, implicit: bool, data: Array, first: Array, steps: Array) -> tuple[Array, Array]:
+    """The last state; and for each step the state after it, and the path's values at its two ends."""
 
     def advance(x: Array, step: list[Array]) -> tuple[Array, Array]:
-        x = runge_kutta_step(system, step[0], step[1], x, step[2], data)
+        x = (lobatto_step if implicit else runge_kutta_step)(system, step[0], step[1], x, step[2], data)
         return x, x
 
     t, h, controls = from_table(steps, ((), (), (3, system.controls)))
-    x, states = jax.lax.scan(advance, x, [t, h, controls])
-    return x, as_table([states, jax.vmap(system.output, (0, 0, None))(t + h, states, data)])
+    last, states = jax.lax.scan(advance, first, [t, h, controls])
+    times = jnp.stack([t + INSIDE, t + h - INSIDE], axis=1)
+    ends = jnp.stack([jnp.vstack([first, states[:-1]]), states], axis=1)
+    path = jax.vmap(jax.vmap(lambda *at: system.path(*at, data)))(times, ends, controls[:, ::2])
+    return last, as_table([states, path])
 
 
 @Kernel

@@ -1,31 +1,24 @@
 """The problem in unit-free variables, which is all that the solvers see.
 
-Time runs over [0, 1] and each control over [0, 1]. The state is x divided by its range, followed
-by what each budget has spent. The output is measured from y(0), in units of its range Δ.
+Time runs over [0, 1], and so does each control and each free parameter. The state is x divided by its
+range, followed by what each budget has spent. The output is measured from y(0), in units of its range Δ.
 """
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from shooting.results.curve import Curve
+from shooting.runtime.kernels import Kernel
+from shooting.scaled.building import Units, build_system, pack
 from shooting.scaled.rollout import Rollout
 from shooting.scaled.system import System
-from shooting.statement.equations import Equations
-from shooting.statement.inputs import Numbers
+from shooting.statement.inputs import Numbers, read_parameters, unpacked
 from shooting.statement.model import Model
 
-
-class Units(NamedTuple):
-    """What one scaled unit is worth in the user's units."""
-
-    states: Float[np.ndarray, " d"]  # the states, then the budgets
-    constraints: Float[np.ndarray, " q"]  # the budgets, then terminal_ineq, then terminal_eq
-    output: float  # Δ
-    output_origin: float
+LEVEL = 1e-2  # of its size, below which the range of such an output says nothing
 
 
 class Scaled(NamedTuple):
@@ -37,35 +30,67 @@ class Scaled(NamedTuple):
     @classmethod
     def of(cls, model: Model, units: Units | None = None) -> "Scaled":
         """With no `units`, only time and the controls are scaled."""
-        equations = model.equations
-        if units is None:
-            constraints = equations.budgets + equations.inequalities + equations.equalities
-            units = Units(np.ones(equations.states + equations.budgets), np.ones(constraints), 1.0, 0.0)
-        if "system" not in equations.cache:
-            equations.cache["system"] = _system(equations, [*model.numbers, *units])
-        return cls(model, units, equations.cache["system"], pack(model.numbers, units))
+        e = model.equations
+        if "system" not in e.cache:
+            e.cache.setdefault("system", build_system(model))
+        units = units or Units.plain(e.cache["system"].sizes)
+        return cls(model, units, e.cache["system"], pack(model.numbers, units))
+
+    @property
+    def box(self) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
+        """The controls at s = 0 and s = 1."""
+        return self.units.box(self.model.numbers)
+
+    def with_units(self, **changes: Any) -> "Scaled":
+        return Scaled.of(self.model, self.units._replace(**changes))
+
+    def choosing(self, q: Float[np.ndarray, " free"]) -> "Scaled":
+        """With these scaled values of the free parameters in `params`."""
+        if not len(q):
+            return self
+        parts: list[Any] = list(map(np.asarray, _numbers(self.system, np.clip(q, 0, 1), self.data)))
+        numbers = Numbers(*parts)
+        params = read_parameters(unpacked(numbers.params, self.model.params))
+        numbers = numbers._replace(horizon=float(numbers.horizon))
+        return Scaled.of(self.model._replace(params=params, numbers=numbers), self.units)
 
     def fitted(self, rollouts: Sequence[Rollout], floor: Units | None = None) -> "Scaled":
         """Rescale by the median ranges along some finite rollouts, made in the present units.
 
         A quantity that they hardly move is measured by `floor` instead.
         """
-        old, n, limits = self.units, self.model.equations.states, self.model.numbers.limits
-        ranges = _typical([np.ptp(r.states, axis=0) for r in rollouts]) * old.states
-        sizes = _typical([np.abs(r.states).max(axis=0) for r in rollouts]) * old.states
-        states = np.maximum(ranges, 1e-6 * sizes)
-        output = float(_typical([output_range(r.outputs) for r in rollouts])) * old.output
+        old, n, limits, sizes = (
+            self.units,
+            self.model.equations.states,
+            self.model.numbers.limits,
+            self.system.sizes,
+        )
+        moving = [r.states[:, : sizes.moving] for r in rollouts]
+        ranges = _typical([np.ptp(x, axis=0) for x in moving]) * old.states
+        states = np.maximum(ranges, 1e-6 * _typical([np.abs(x).max(axis=0) for x in moving]) * old.states)
+        output = float(_typical([self._spread(r) for r in rollouts])) * old.output
+        paths = (
+            _typical([np.abs(r.path[..., sizes.outputs :]).max(axis=(0, 1)) for r in rollouts]) * old.paths
+        )
         if floor is not None:
             states = np.where(states > 1e-6 * floor.states, states, floor.states)
             output = output if output > 1e-4 * floor.output else 0.1 * floor.output
+            paths = np.where(paths > 1e-4 * floor.paths, paths, 0.1 * floor.paths)
         states[n:] = np.maximum(states[n:], np.abs(limits))
         states = np.where(states > 0, states, old.states)
-        slopes = [np.linalg.norm(r.constraints_by_state * states / old.states, axis=1) for r in rollouts]
+        growth = np.append(states / old.states, np.ones(sizes.costs + sizes.free))
+        slopes = [np.linalg.norm(r.constraints_by_state * growth, axis=1) for r in rollouts]
         constraints = _typical(np.nan_to_num(slopes, posinf=0)) * old.constraints
         origin = self.model.initial_output
-        output = max(output, 1e-9 * abs(origin)) or old.output
-        units = Units(states, np.where(constraints > 0, constraints, old.constraints), output, origin)
-        return Scaled.of(self.model, units)
+        if self.model.floor != origin:  # y(0) under some control, which may be far from any that matters
+            origin = float(self.user_output(_typical([r.outputs[0] for r in rollouts])))
+        return self.with_units(
+            states=states,
+            constraints=np.where(constraints > 0, constraints, old.constraints),
+            output=max(output, 1e-9 * abs(origin)) or old.output,
+            output_origin=origin,
+            paths=np.where(paths > 0, paths, old.paths),
+        )
 
     def user_output(self, y: Any) -> Any:
         return self.units.output_origin + self.units.output * y
@@ -75,8 +100,22 @@ class Scaled(NamedTuple):
         return Curve(curve.breaks * self.model.numbers.horizon, origin + unit * curve.samples)
 
     def scaled_control(self, u: Float[np.ndarray, "*time m"]) -> Float[np.ndarray, "*time m"]:
-        low, high = self.model.numbers.low, self.model.numbers.high
+        low, high = self.box
         return np.clip((u - low) / np.where(high > low, high - low, 1.0), 0, 1)
+
+    def range_along(self, rollout: Rollout) -> float:
+        """Δ, in the present units."""
+        spread = self._spread(rollout)
+        # An output that can be held constant has no range of its own.
+        return spread if spread > 1e-3 else 1.0
+
+    def _spread(self, rollout: Rollout) -> float:
+        """An output that reads the control is often level at its optimum. Its size then measures it."""
+        y, e = rollout.outputs, self.model.equations
+        spread, size = output_range(y), abs(self.user_output(y.max())) / self.units.output
+        if (e.reads_control or e.costs or self.system.sizes.free) and spread < LEVEL * size:
+            return size
+        return spread
 
 
 def output_range(y: Float[np.ndarray, " k"]) -> float:
@@ -88,10 +127,6 @@ def output_range(y: Float[np.ndarray, " k"]) -> float:
     return float(max(np.ptp(y[: top + 1]), 0.1 * np.ptp(y)))
 
 
-def pack(numbers: Numbers, units: Units) -> Float[np.ndarray, " data"]:
-    return np.concatenate([np.ravel(part) for part in (*numbers, *units)])
-
-
 def _typical(values: Any) -> np.ndarray:
     """The lower median down the first axis, passing over zeros."""
     ordered = np.sort(np.asarray(values), axis=0)
@@ -99,43 +134,6 @@ def _typical(values: Any) -> np.ndarray:
     return np.take_along_axis(ordered, (zeros + len(ordered) - 1) // 2, axis=0)[0]
 
 
-def _system(equations: Equations, example: list[Any]) -> System:
-    n, budgets, inequalities = equations.states, equations.budgets, equations.inequalities
-    shapes = [np.shape(part) for part in example]
-    ends = np.cumsum([np.size(part) for part in example])
-
-    def unpack(data: Float[Array, " data"]) -> tuple[Any, Any]:
-        parts: list[Any] = [
-            data[end - np.prod(shape, dtype=int) : end].reshape(shape)
-            for shape, end in zip(shapes, ends, strict=True)
-        ]
-        return Numbers(*parts[: len(Numbers._fields)]), Units(*parts[len(Numbers._fields) :])
-
-    def start(data: Array) -> Array:
-        numbers, units = unpack(data)
-        return jnp.concatenate([numbers.x0, jnp.zeros(budgets)]) / units.states
-
-    def field(t: Array, x: Array, s: Array, data: Array) -> Array:
-        numbers, units = unpack(data)
-        u = numbers.low + (numbers.high - numbers.low) * s
-        at = t * numbers.horizon, x[:n] * units.states[:n], u, numbers.params
-        rates = jnp.concatenate([equations.dynamics(*at), equations.rates(*at)])
-        return rates * (numbers.horizon / units.states)
-
-    def output(t: Array, x: Array, data: Array) -> Array:
-        numbers, units = unpack(data)
-        y = equations.output(t * numbers.horizon, x[:n] * units.states[:n], numbers.params)
-        return (y - units.output_origin) / units.output
-
-    def held(x: Array, data: Array) -> Array:
-        numbers, units = unpack(data)
-        x = x * units.states
-        values = jnp.concatenate([x[n:] - numbers.limits, equations.terminal_ineq(x[:n], numbers.params)])
-        return values / units.constraints[: budgets + inequalities]
-
-    def met(x: Array, data: Array) -> Array:
-        numbers, units = unpack(data)
-        values = equations.terminal_eq(x[:n] * units.states[:n], numbers.params)
-        return values / units.constraints[budgets + inequalities :]
-
-    return System(start, field, output, held, met, equations.controls)
+@Kernel
+def _numbers(system: System, q: Array, data: Array) -> tuple[Array, ...]:
+    return tuple(system.numbers(q, data))

@@ -10,8 +10,9 @@ from shooting.arguments import finite_array
 from shooting.direct.coarse import FEASIBLE, CoarseMesh, Guess, solve_p0, solve_p1
 from shooting.errors import Failure, ProblemError
 from shooting.results.curve import Curve
+from shooting.scaled.building import Units
 from shooting.scaled.rollout import Rollout
-from shooting.scaled.units import Scaled, Units, output_range
+from shooting.scaled.units import Scaled, output_range
 from shooting.statement.model import Model
 
 SURVEY_INTERVALS = 20  # for comparing starts
@@ -82,7 +83,9 @@ class _Search:
         self.scaled = self.scaled.fitted([self.roll_out(control) for control in usable])
         # Only the first twentieth of each trial, since an unstable model runs off and dwarfs the solution.
         early, whole = self.steps // 20, map(self.roll_out, usable)
-        openings = [r._replace(states=r.states[:early], outputs=r.outputs[:early]) for r in whole]
+        openings = [
+            r._replace(states=r.states[:early], outputs=r.outputs[:early], path=r.path[:early]) for r in whole
+        ]
         self.trial_units = self.scaled.fitted(openings).units
 
     def survey(self, trials: list[Knots]) -> tuple[Knots, bool]:

@@ -1,64 +1,72 @@
 """The user's functions, traced once and checked, as JAX functions with fixed shapes."""
 
-import warnings
-from collections.abc import Callable, Sequence
+import inspect
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array, Float
 
 from shooting.arguments import check_size
 from shooting.errors import ProblemError
 from shooting.runtime.kernels import compiled
-from shooting.statement.freezing import frozen_trace
-from shooting.statement.inputs import MAX_TERMINAL_CONSTRAINTS, Numbers, Parameters, unpacked
-
-Function = Callable[..., Any]
-
-_TRACING_ADVICE = (
-    (jax.errors.TracerBoolConversionError, "branches on a value (if, max, min, and, or); use jnp.where, "
-     "jnp.maximum or jnp.minimum"),
-    (jax.errors.TracerArrayConversionError, "passes a value to NumPy; use jax.numpy (jnp.array, jnp.exp)"),
-    (jax.errors.TracerIntegerConversionError, "uses a value as a size or index; use a Python int there"),
-    (jax.errors.ConcretizationTypeError, "passes a value to math or float(); use jax.numpy (jnp.exp)"),
-)  # fmt: skip
+from shooting.statement.branches import Branches
+from shooting.statement.inputs import MAX_CONSTRAINTS, Numbers, Parameters
+from shooting.statement.tracing import Function, Traced
 
 
 class Equations:
     """The functions of a problem, shared by all its `with_params` copies.
 
-    Each takes the parameters as one vector `p`.
+    Each takes the parameters as one vector `p`. `outputs` and `path_ineq` are vectors, and `running_cost`
+    is a vector of one entry or none; those three, like `dynamics` and `rates`, take `(t, x, u, p)`.
     """
 
     def __init__(
-        self,
-        dynamics: Function,
-        output: Function,
-        rates: Sequence[Function],
-        terminal_eq: Function | None,
-        terminal_ineq: Function | None,
-        params: Parameters,
-        numbers: Numbers,
+        self, given: Mapping[str, Any], rates: Sequence[Function], params: Parameters, numbers: Numbers
     ) -> None:
-        self._like = params
         self.states, self.controls, self.budgets = len(numbers.x0), len(numbers.low), len(rates)
-        t, x, u, p = np.zeros(()), numbers.x0, numbers.low, numbers.params
-        self.dynamics = self._trace("dynamics", dynamics, dict(t=t, x=x, u=u, p=p), (self.states,))
-        self.output = self._trace("output", output, dict(t=t, x=x, p=p), ())
-        self._rates = [
-            self._trace(f"budgets[{k}].rate", rate, dict(t=t, x=x, u=u, p=p), ())
-            for k, rate in enumerate(rates)
-        ]
-        self.terminal_eq = self._trace("terminal_eq", _or_empty(terminal_eq), dict(x=x, p=p), None)
-        self.terminal_ineq = self._trace("terminal_ineq", _or_empty(terminal_ineq), dict(x=x, p=p), None)
-        self.equalities = jax.eval_shape(self.terminal_eq, x, p).size
-        self.inequalities = jax.eval_shape(self.terminal_ineq, x, p).size
-        check_size("terminal_eq", self.equalities, MAX_TERMINAL_CONSTRAINTS)
-        check_size("terminal_ineq", self.inequalities, MAX_TERMINAL_CONSTRAINTS)
+        along = dict(t=np.zeros(()), x=numbers.x0, u=numbers.low, p=numbers.params)
+        at_end = dict(x=numbers.x0, p=numbers.params)
+
+        def vector(field: str, example: dict[str, Any], shape: tuple[int, ...] | None = None) -> Traced:
+            if given[field] is None and field != "output":
+                return Traced(field, lambda *_: np.zeros(0), example, params, None)
+            traced = Traced(field, given[field], example, params, shape)
+            check_size(field, traced.size, MAX_CONSTRAINTS)
+            return traced
+
+        self.dynamics = Traced("dynamics", given["dynamics"], along, params, (self.states,))
+        with_control = _takes_four(given["output"])
+        self._output = vector("output", along if with_control else dict(t=along["t"], **at_end))
+        if not self._output.size:
+            raise ProblemError("output returned nothing; return a number, or a list of numbers")
+        self._with_control, self.reads_control = with_control, with_control and self._output.reads(2)
+        self._rates = [Traced(f"budgets[{k}].rate", rate, along, params, ()) for k, rate in enumerate(rates)]
+        self.path_ineq, self.running_cost = vector("path_ineq", along), vector("running_cost", along, (1,))
+        self.terminal_eq, self.terminal_ineq = vector("terminal_eq", at_end), vector("terminal_ineq", at_end)
+        self.equalities, self.inequalities = self.terminal_eq.size, self.terminal_ineq.size
+        self.entries, self.paths, self.costs = self._output.size, self.path_ineq.size, self.running_cost.size
+        # The same two, with each abs or max at their top split into smooth entries.
+        self.output_branches = Branches(self.outputs, *along.values())
+        self.path_branches = Branches(self.path_ineq, *along.values())
+        self._scalar = self._output
+        if (
+            self.entries == 1 and not with_control
+        ):  # as it always was traced, since sweeps store a digest of it
+            self._scalar = Traced("output", given["output"], dict(t=along["t"], **at_end), params, ())
         self.cache: dict[Any, Any] = {}  # what later stages build and compile from these functions
+
+    def outputs(self, t: Array, x: Array, u: Array, p: Array) -> Float[Array, " entries"]:
+        return self._output(t, x, u, p) if self._with_control else self._output(t, x, p)
+
+    def output(self, t: Array, x: Array, p: Array) -> Float[Array, ""]:
+        """The largest entry, of an output that does not read the control."""
+        assert not self.reads_control
+        if self._scalar is self._output:
+            return self.outputs(t, x, jnp.zeros(self.controls), p).max()
+        return self._scalar(t, x, p)
 
     def rates(
         self, t: Float[Array, ""], x: Float[Array, " n"], u: Float[Array, " m"], p: Float[Array, " p"]
@@ -67,100 +75,34 @@ class Equations:
         return jnp.array([rate(t, x, u, p) for rate in self._rates], dtype=float)
 
     def initial_output(self, numbers: Numbers) -> float:
-        """y(0), which no control can change. It refuses a model that is not finite there."""
-        middle = (numbers.low + numbers.high) / 2
-        values = self._values_at_start(numbers.x0, middle, numbers.params)
-        for field, value in values.items():
-            if not np.isfinite(np.asarray(value)).all():
-                raise ProblemError(
-                    f"{field} gives NaN or infinity at t = 0, x = x0, u = {middle.tolist()}; look for a "
-                    "division by zero, or a log or root of a negative number, and check x0 and params"
-                )
-        return float(values["output"])
+        """y(0), under some control if it reads one. It refuses a model that is not finite there."""
+        modest = np.clip(0, *np.sort([numbers.low + 1, numbers.high - 1], axis=0)).clip(
+            numbers.low, numbers.high
+        )
+        bounded = np.isfinite([numbers.low, numbers.high]).all(axis=0)
+        middle = np.where(bounded, np.where(bounded, [numbers.low, numbers.high], 0).mean(axis=0), modest)
+        for u in (middle, modest):  # the middle of very wide bounds may overflow
+            values = self._values_at_start(numbers.x0, u, numbers.params)
+            if not (broken := [field for field, value in values.items() if not np.isfinite(value).all()]):
+                return float(np.max(np.asarray(values["output"])))
+            if not np.any(numbers.high - numbers.low > 1e3):
+                break
+        raise ProblemError(
+            f"{broken[0]} gives NaN or infinity at t = 0, x = x0, u = {u.tolist()}; look for a "
+            "division by zero, or a log or root of a negative number, and check x0 and params"
+        )
 
     @compiled
-    def _values_at_start(
-        self, x: Float[Array, " n"], u: Float[Array, " m"], p: Float[Array, " p"]
-    ) -> dict[str, Array]:
-        t = jnp.zeros(())
-        rates = {f"budgets[{k}].rate": rate(t, x, u, p) for k, rate in enumerate(self._rates)}
-        return {"dynamics": self.dynamics(t, x, u, p), "output": self.output(t, x, p)} | rates
-
-    def _trace(
-        self, field: str, function: Function, example: dict[str, Any], shape: tuple[int, ...] | None
-    ) -> Callable[..., Array]:
-        """Freeze `function` as a jaxpr whose result has `shape` (None: a vector of any length)."""
-        call = f"{field}({', '.join(example)})"
-        if not callable(function):
-            raise ProblemError(f"{field} must be a function {call}, not {function!r:.80}")
-
-        def shaped(*arguments: Any) -> Array:
-            return _as_shape(function(*arguments[:-1], unpacked(arguments[-1], self._like)), shape)
-
-        try:
-            jaxpr = frozen_trace(shaped, *example.values())
-            _check_indices(jaxpr)
-        except Exception as error:
-            advice = (text for kind, text in _TRACING_ADVICE if isinstance(error, kind))
-            reason = next(advice, None) or "failed: " + (str(error).strip() or repr(error)).splitlines()[0]
-            raise ProblemError(f"{call} {reason}") from error
-        if any(getattr(constant, "dtype", None) == np.float32 for constant in jaxpr.consts):
-            warnings.warn(
-                f"{field} uses float32 constants, good to 7 digits only; import shooting before making them",
-                stacklevel=5,
-            )
-        frozen = jaxpr_as_fun(jaxpr)
-        return lambda *arguments: frozen(*(jnp.asarray(a, dtype=float) for a in arguments))[0]
+    def _values_at_start(self, x: Array, u: Array, p: Array) -> dict[str, Array]:
+        functions: dict[str, Function] = {f"budgets[{k}].rate": rate for k, rate in enumerate(self._rates)}
+        functions |= dict(dynamics=self.dynamics, output=self.outputs)
+        functions |= {name: f for name in ("path_ineq", "running_cost") if (f := getattr(self, name)).size}
+        return {field: function(jnp.zeros(()), x, u, p) for field, function in functions.items()}
 
 
-def _or_empty(constraint: Function | None) -> Function:
-    return (lambda x, p: np.zeros(0)) if constraint is None else constraint
-
-
-def _as_shape(value: Any, shape: tuple[int, ...] | None) -> Array:
-    if value is None:
-        raise ValueError("it returned None; add a return statement")
-    if isinstance(value, list | tuple) and value:
-        value = jnp.concatenate([jnp.ravel(jnp.asarray(part)) for part in value])
-    array = jnp.asarray(value)
-    if jnp.iscomplexobj(array) or array.dtype == bool:
-        raise ValueError(f"it returned {array.dtype} values; return real numbers")
-    if shape is not None and array.size != np.prod(shape):
-        wanted = f"one value for each of the {shape[0]} states in x0" if shape else "one number"
-        raise ValueError(f"it returned shape {array.shape}; return {wanted}")
-    return array.astype(float).reshape(-1 if shape is None else shape)
-
-
-def _check_indices(closed: ClosedJaxpr) -> None:
-    """JAX clamps a constant index that is out of range, which would solve another model in silence."""
-    known: dict[Any, Any] = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
-    for equation in closed.jaxpr.eqns:
-        name = equation.primitive.name
-        values: list[Any] = [v.val if isinstance(v, Literal) else known.get(v) for v in equation.invars]
-        if name in _INDEX_ARITHMETIC and all(value is not None for value in values):
-            result = _INDEX_ARITHMETIC[name](*map(np.asarray, values), **equation.params)
-            known[equation.outvars[0]] = result
-        elif name in ("dynamic_slice", "gather", "scatter", "scatter-add"):
-            shape = getattr(equation.invars[0].aval, "shape", ())
-            sizes = shape if name == "dynamic_slice" or len(shape) == 1 else ()
-            for index, size in zip(values[1:], sizes, strict=False):
-                if index is not None and np.any((np.asarray(index) < 0) | (np.asarray(index) >= size)):
-                    raise IndexError(
-                        f"an index is out of range for an array of length {size}; x has an entry for each "
-                        "value in x0, and u one for each pair in control_bounds, counted from 0"
-                    )
-
-
-def _broadcast(a: np.ndarray, shape: tuple[int, ...], broadcast_dimensions: tuple[int, ...], **_: Any) -> Any:
-    added = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
-    return np.broadcast_to(np.expand_dims(a, added), shape)
-
-
-# The operations by which JAX prepares an index, and wraps a negative one round.
-_INDEX_ARITHMETIC: dict[str, Function] = {
-    "lt": lambda a, b, **_: a < b,
-    "add": lambda a, b, **_: a + b,
-    "select_n": lambda which, *cases, **_: np.choose(which.astype(int), cases),
-    "broadcast_in_dim": _broadcast,
-    "convert_element_type": lambda a, new_dtype, **_: a.astype(new_dtype),
-}
+def _takes_four(function: Any) -> bool:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    return sum(a.default is a.empty and a.kind <= a.POSITIONAL_OR_KEYWORD for a in parameters) == 4

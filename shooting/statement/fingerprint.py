@@ -16,12 +16,23 @@ def fingerprint(stated: Model) -> str:
 
     # Its name is part of the digest, which stored sweeps hold.
     def model(t: jax.Array, x: jax.Array, u: jax.Array, p: jax.Array) -> tuple[jax.Array, ...]:
-        running = equations.dynamics(t, x, u, p), equations.output(t, x, p), equations.rates(t, x, u, p)
+        if stated.extensions:
+            parts = (
+                equations.dynamics,
+                equations.outputs,
+                equations.rates,
+                equations.path_ineq,
+                equations.running_cost,
+            )
+            running = tuple(part(t, x, u, p) for part in parts)
+        else:
+            running = equations.dynamics(t, x, u, p), equations.output(t, x, p), equations.rates(t, x, u, p)
         return *running, equations.terminal_eq(x, p), equations.terminal_ineq(x, p)
 
     lowered = jax.jit(model, keep_unused=True).lower(np.zeros(()), numbers.x0, numbers.low, numbers.params)
     digest = hashlib.sha256(lowered.as_text().encode())
     digest.update(repr(list(stated.params)).encode())
+    digest.update(np.concatenate([*stated.free[1:], stated.breakpoints]).tobytes())
     # x0, the horizon, the bounds and the limits are untraced functions of p, so they are sampled.
     shifts = np.sin(np.arange(1, len(numbers.params) + 1))
     for size in (0.0, 0.01, -0.5):

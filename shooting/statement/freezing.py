@@ -1,6 +1,7 @@
 """Trace a function once, so that nothing done later to what it read can change it."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -35,19 +36,27 @@ def frozen_trace(function: Callable[..., Any], *example: Any) -> ClosedJaxpr:
     return copied(jax.make_jaxpr(function)(*example))
 
 
+@dataclass(frozen=True)
+class FrozenField:
+    trace: ClosedJaxpr
+    layout: Any
+    names: tuple[str, ...]
+
+    def __call__(self, p: Parameters) -> Any:
+        return jax.tree.unflatten(self.layout, jaxpr_as_fun(self.trace)(*(p[name] for name in self.names)))
+
+
 def frozen_field(given: Any, params: Parameters) -> Any:
     """A value or a function of `p`, as it is now. A function that JAX cannot trace stays as it is."""
     if not callable(given):
-        return np.array(given, float)
+        return np.array(() if given is None else given, float)
     try:
         trace = frozen_trace(
             lambda *values: given(Parameters(zip(params, values, strict=True))), *params.values()
         )
         layout = jax.tree.structure(expected := given(params))
 
-        def frozen(p: Parameters) -> Any:
-            return jax.tree.unflatten(layout, jaxpr_as_fun(trace)(*(p[name] for name in params)))
-
+        frozen = FrozenField(trace, layout, tuple(params))
         return frozen if np.allclose(frozen(params), expected, rtol=1e-14, atol=0) else given
     except Exception:
         return given

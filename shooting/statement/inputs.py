@@ -1,6 +1,6 @@
 """Turn the numbers and names that a user gives into arrays, or say what is wrong with them."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,9 @@ from shooting.errors import ProblemError, unknown_parameter
 MAX_STATES = 100
 MAX_CONTROLS = 20
 MAX_BUDGETS = 50
-MAX_TERMINAL_CONSTRAINTS = 200
+MAX_CONSTRAINTS = 200  # of the outputs, path_ineq, terminal_eq and terminal_ineq, each
+MAX_FREE = 50
+MAX_BREAKPOINTS = 20_000
 MAX_PARAMETER_VALUES = 100_000
 
 
@@ -57,42 +59,53 @@ def read_names(field: str, names: Any, count: int, letter: str) -> tuple[str, ..
     return tuple(map(str, names))
 
 
+def value_of(field: str, given: Any, params: Parameters) -> Any:
+    try:
+        return given(params) if callable(given) else given
+    except Exception as error:
+        raise ProblemError(f"{field}(p) failed: {error}") from error
+
+
+def read_breakpoints(given: Any, params: Parameters) -> Float[np.ndarray, " breakpoints"]:
+    times = finite_array(
+        "breakpoints", () if given is None else value_of("breakpoints", given, params)
+    ).ravel()
+    check_size("breakpoints", len(times), MAX_BREAKPOINTS)
+    return times
+
+
 def read_numbers(params: Parameters, x0: Any, horizon: Any, bounds: Any, *limits: Any) -> Numbers:
     """Each of the fields is a value, or a function of the parameters that gives one."""
 
-    def value_of(field: str, given: Any | Callable[[Parameters], Any]) -> Any:
-        if not callable(given):
-            return given
-        try:
-            return given(params)
-        except Exception as error:
-            raise ProblemError(f"{field}(p) failed: {error}") from error
-
-    start = finite_array("x0", value_of("x0", x0))
+    start = finite_array("x0", value_of("x0", x0, params))
     if start.ndim > 1 or start.size == 0:
         raise ProblemError(f"x0 must be a flat list with a number for each state, not shape {start.shape}")
     check_size("x0", start.size, MAX_STATES)
     check_size("budgets", len(limits), MAX_BUDGETS)
-    low, high = _read_bounds(value_of("control_bounds", bounds))
+    low, high = _read_bounds(value_of("control_bounds", bounds, params))
     fields = (f"budgets[{k}].limit" for k in range(len(limits)))
     return Numbers(
         params=np.concatenate([np.ravel(value) for value in params.values()] or [np.zeros(0)]),
         x0=start.reshape(-1),
-        horizon=positive_number("horizon", value_of("horizon", horizon)),
+        horizon=positive_number("horizon", value_of("horizon", horizon, params)),
         low=low,
         high=high,
-        limits=np.array([finite_number(f, value_of(f, q)) for f, q in zip(fields, limits, strict=True)]),
+        limits=np.array(
+            [finite_number(f, value_of(f, q, params)) for f, q in zip(fields, limits, strict=True)]
+        ),
     )
 
 
 def _read_bounds(value: Any) -> Float[np.ndarray, "2 m"]:
-    bounds = np.atleast_2d(finite_array("control_bounds", value))
+    bounds = np.atleast_2d(finite_array("control_bounds", value, infinite=True))
     if bounds.ndim != 2 or bounds.shape[1] != 2 or len(bounds) == 0:
         raise ProblemError("control_bounds must have a (low, high) pair for each control, such as [(0, 1)]")
     check_size("control_bounds", len(bounds), MAX_CONTROLS)
     for k, (low, high) in enumerate(bounds):
         if low > high:
             raise ProblemError(f"control_bounds[{k}] is reversed; write ({high:g}, {low:g})")
+        if low == high and np.isinf(low):
+            raise ProblemError(f"control_bounds[{k}] holds no finite value; write (-np.inf, np.inf) for any")
     return bounds.T
 
 

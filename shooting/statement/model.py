@@ -7,18 +7,73 @@ from jaxtyping import Float
 
 from shooting.errors import ProblemError, unknown_parameter
 from shooting.statement.equations import Equations
-from shooting.statement.inputs import Numbers, Parameters, read_numbers, read_parameters, unpacked
+from shooting.statement.free import Free
+from shooting.statement.freezing import FrozenField
+from shooting.statement.inputs import (
+    Numbers,
+    Parameters,
+    read_breakpoints,
+    read_numbers,
+    read_parameters,
+    unpacked,
+)
 
 
 class Model(NamedTuple):
     equations: Equations
     fields: tuple[Any, ...]  # x0, the horizon, the bounds and each limit: a value or a function of `p`
+    breakpoint_field: Any  # likewise
+    free: Free
     params: Parameters
     numbers: Numbers
+    breakpoints: Float[np.ndarray, " breakpoints"]
     initial_output: float
     state_names: tuple[str, ...]
     control_names: tuple[str, ...]
     slopes: dict[int, np.ndarray] | None = None  # its `number_slopes`, in a process that has no `fields`
+
+    @property
+    def extensions(self) -> list[str]:
+        """What it has beyond one output of the state, in words with which a method can refuse it."""
+        e = self.equations
+        present = {
+            "an output with several entries": e.entries > 1,
+            "an output that reads the control": e.reads_control,
+            "path_ineq": e.paths,
+            "running_cost": e.costs,
+            "free": self.free.names,
+        }
+        return [name for name, has in present.items() if has]
+
+    @property
+    def floor(self) -> float:
+        """A lower bound that needs no solve: y(0), where nothing can change that."""
+        e = self.equations
+        return -np.inf if e.reads_control or e.costs or self.free.names else self.initial_output
+
+    def check_free(self) -> None:
+        """The solver differentiates the fields by the free parameters, anywhere within their bounds."""
+        self.free.check_guess(self.params, self.numbers.params)
+        labels = [
+            "x0",
+            "horizon",
+            "control_bounds",
+            *(f"budgets[{k}].limit" for k in range(self.equations.budgets)),
+        ]
+        for edge in (self.free.low, self.free.high) if self.free.names else ():
+            values = self.numbers.params.copy()
+            values[self.free.indices] += (1 - 1e-9) * (edge - values[self.free.indices])
+            params = unpacked(values, self.params)
+            try:
+                self.numbers_for(params)
+            except ProblemError as error:
+                raise ProblemError(f"at a bound of free, {error}; narrow the bounds in free") from error
+            for label, field in zip(labels, self.fields, strict=True):
+                opaque = callable(field) and not isinstance(field, FrozenField)
+                if opaque and not np.array_equal(field(params), field(self.params)):
+                    raise ProblemError(
+                        f"{label}(p) reads a free parameter, so write it with jax.numpy, and no if"
+                    )
 
     def numbers_for(self, params: Parameters) -> Numbers:
         return read_numbers(params, *self.fields)
@@ -26,7 +81,10 @@ class Model(NamedTuple):
     def labels(self, changes: dict[str, Any]) -> dict[str, Any]:
         """The fields by which a `Run` says what it is a run of."""
         return dict(
-            params=self.params | changes, state_names=self.state_names, control_names=self.control_names
+            params=self.params | changes,
+            free=self.free.names,
+            state_names=self.state_names,
+            control_names=self.control_names,
         )
 
     def with_params(self, changes: dict[str, Any]) -> "Model":
@@ -40,9 +98,13 @@ class Model(NamedTuple):
         numbers = self.numbers_for(params)
         if (len(numbers.x0), len(numbers.low)) != (self.equations.states, self.equations.controls):
             raise ProblemError("x0 and control_bounds must keep their lengths; state a new Problem instead")
-        return self._replace(
-            params=params, numbers=numbers, initial_output=self.equations.initial_output(numbers)
+        first, breakpoints = (
+            self.equations.initial_output(numbers),
+            read_breakpoints(self.breakpoint_field, params),
         )
+        changed = self._replace(params=params, numbers=numbers, breakpoints=breakpoints, initial_output=first)
+        changed.check_free()
+        return changed
 
 
 def number_slopes(model: Model) -> dict[int, Float[np.ndarray, " numbers"]]:
@@ -52,13 +114,14 @@ def number_slopes(model: Model) -> dict[int, Float[np.ndarray, " numbers"]]:
     """
     if model.slopes is not None:
         return model.slopes
-    values, here = model.numbers.params, np.hstack(model.numbers[1:])
+    values, here = model.numbers.params, np.nan_to_num(np.hstack(model.numbers[1:]))
 
     def quotient(index: Any, step: Any) -> np.ndarray | None:
         moved = values.copy()
         moved[index] += step
         try:
-            return (np.hstack(model.numbers_for(unpacked(moved, model.params))[1:]) - here) / np.max(step)
+            there = np.nan_to_num(np.hstack(model.numbers_for(unpacked(moved, model.params))[1:]))
+            return (there - here) / np.max(step)
         except ProblemError:  # the parameter is at the edge of its range
             return None
 

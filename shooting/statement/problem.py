@@ -8,8 +8,9 @@ from typing import Any
 
 from shooting.errors import ProblemError
 from shooting.statement.equations import Equations
+from shooting.statement.free import read_free
 from shooting.statement.freezing import frozen_field
-from shooting.statement.inputs import read_names, read_numbers, read_parameters
+from shooting.statement.inputs import read_breakpoints, read_names, read_numbers, read_parameters
 from shooting.statement.model import Model
 
 
@@ -27,18 +28,22 @@ class Problem:
 
     Attributes:
         dynamics: `(t, x, u, p) -> dx/dt`, written with `jax.numpy`.
-        output: `(t, x, p) -> y`, the number whose peak is to be least.
+        output: `(t, x, p) -> y`, or `(t, x, u, p) -> y`. The peak of a vector is that of its largest entry.
         x0: the state at t = 0.
         horizon: the final time.
-        control_bounds: a `(low, high)` pair for each control.
+        control_bounds: a `(low, high)` pair for each control. Either may be infinite.
         budgets: limits on integrals along the trajectory.
         terminal_eq: `(x, p) ->` values that must be 0 at the final time.
         terminal_ineq: `(x, p) ->` values that must be at most 0 at the final time.
+        path_ineq: `(t, x, u, p) ->` values that must be at most 0 at all times.
+        running_cost: `(t, x, u, p) ->` a number whose integral is added to the peak.
+        free: a `(low, high)` for each entry of `params` that the solver is to choose.
+        breakpoints: times at which the model jumps or bends. The solver finds nearly all by itself.
         params: the numbers, or arrays, that the functions read from `p`.
         state_names, control_names: labels for plots and files.
 
-    `x0`, `horizon` and `control_bounds` may each be a function of `p`. A malformed problem raises
-    `ProblemError` here, before any solve.
+    `x0`, `horizon`, `control_bounds` and `breakpoints` may each be a function of `p`. A malformed
+    problem raises `ProblemError` here, before any solve.
     """
 
     dynamics: Callable[..., Any]
@@ -49,6 +54,10 @@ class Problem:
     budgets: Sequence[Budget] = ()
     terminal_eq: Callable[..., Any] | None = None
     terminal_ineq: Callable[..., Any] | None = None
+    path_ineq: Callable[..., Any] | None = None
+    running_cost: Callable[..., Any] | None = None
+    free: Mapping[str, Any] | None = None
+    breakpoints: Any = None
     params: Mapping[str, Any] = field(default_factory=dict)
     state_names: Sequence[str] | None = None
     control_names: Sequence[str] | None = None
@@ -61,21 +70,24 @@ class Problem:
         )
         given = self.x0, self.horizon, self.control_bounds, *(budget.limit for budget in budgets)
         numbers, rates = read_numbers(params, *given), [budget.rate for budget in budgets]
-        equations = Equations(
-            self.dynamics, self.output, rates, self.terminal_eq, self.terminal_ineq, params, numbers
-        )
+        equations = Equations(vars(self), rates, params, numbers)
+        breakpoints = read_breakpoints(self.breakpoints, params)
         model = Model(
             equations,
             tuple(frozen_field(part, params) for part in given),
+            frozen_field(self.breakpoints, params),
+            read_free(self.free, params),
             params,
             numbers,
+            breakpoints,
             equations.initial_output(numbers),
             read_names("state_names", self.state_names, equations.states, "x"),
             read_names("control_names", self.control_names, equations.controls, "u"),
         )
+        model.check_free()
         vars(self).update(budgets=budgets, params=params, _model=model)
         # Copies, so that a later change to the caller's lists cannot reach this problem.
-        for name in ("x0", "control_bounds", "state_names", "control_names"):
+        for name in ("x0", "control_bounds", "free", "breakpoints", "state_names", "control_names"):
             if isinstance(getattr(self, name), Iterable):
                 vars(self)[name] = copy.deepcopy(getattr(self, name))
 
@@ -104,3 +116,10 @@ def _read_budgets(budgets: Any) -> list[Budget]:
     if not all(isinstance(budget, Budget) for budget in listed):
         raise ProblemError("budgets must be a list of shooting.Budget(rate=..., limit=...)")
     return listed
+
+
+def plain_model_of(problem: object, method: str) -> Model:
+    """For a method that takes only the paper's kind of problem."""
+    if (model := model_of(problem)).extensions:
+        raise ProblemError(f"{method} cannot take a problem with {' or '.join(model.extensions)}; use solve")
+    return model

@@ -1,5 +1,6 @@
 """A problem's model is frozen when it is made, and its compiled code goes with it."""
 
+import dataclasses
 import gc
 import weakref
 
@@ -41,7 +42,7 @@ def bound_of_one():
     problem = ramp(lambda t, x, u, p: 1 + u)
     certificate = shooting.certify(problem, time_limit=9)
     assert certificate.lower > 0.99
-    return certificate
+    return dataclasses.replace(certificate, lower=0.99)
 
 
 @pytest.mark.parametrize("name", READERS)

@@ -72,7 +72,8 @@ class Bracket(NamedTuple):
     def smoothing(self, scaled: Scaled) -> dict[str, float]:
         weights, unit = self.dense.weights, scaled.units.output
         lambda1, lambda2 = weights.lambda1 * scaled.model.numbers.horizon / unit, weights.lambda2 / unit
-        return dict(epsilon=epsilon_of(weights), alpha=weights.alpha, lambda1=lambda1, lambda2=lambda2)
+        named = dict(epsilon=epsilon_of(weights), alpha=weights.alpha, lambda1=lambda1, lambda2=lambda2)
+        return {name: float(value) for name, value in named.items()}
 
     def by_data(self) -> Float[np.ndarray, " data"]:
         return lagrangian_by_data(self.laws, self.dense, self.local)

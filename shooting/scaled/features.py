@@ -1,0 +1,169 @@
+"""Find where a model jumps, bends or pulses in time, before anything is integrated across it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from shooting.errors import Failure
+from shooting.results.curve import lagrange_weights
+from shooting.runtime.chunks import RowKernel
+from shooting.scaled.rollout import INSIDE
+from shooting.scaled.system import System
+from shooting.scaled.units import Scaled
+from shooting.statement.inputs import MAX_BREAKPOINTS
+
+Times = Float[np.ndarray, " _"]
+
+DENSITY = 2**20  # samples over the horizon, which sets the narrowest smooth feature that is found
+CELLS = 256  # a smooth feature as wide as one of these is left to the error control of the mesh
+FINEST = 1e-11  # no two features are closer
+# A cell is smooth if a quartic fits each signal to these shares of its usual size and of its bend there.
+OVERALL, LOCAL = 1e-5, 1e-3
+JUMP = 1e-9  # of a signal's size
+CHUNK, REMEMBERED = 8192, 8
+
+
+class Features(NamedTuple):
+    """In scaled time, in order, and without the two ends."""
+
+    times: Times  # which every mesh must keep as nodes
+    jumps: Times  # those across which the model is not continuous
+
+
+def features_of(scaled: Scaled) -> Features:
+    sizes, numbers = scaled.system.sizes, scaled.model.numbers
+    given = scaled.model.breakpoints / numbers.horizon
+    if not sizes.timed:
+        return Features(_distinct(given), np.zeros(0))
+    known = scaled.system.cache.setdefault("features", {})
+    key = numbers.horizon, given.tobytes(), numbers.params.tobytes() if sizes.timed_by_params else None
+    if (found := known.get(key)) is None:
+        if len(known) >= REMEMBERED:
+            known.clear()
+        known[key] = found = _search(scaled, _distinct(given))
+    return found
+
+
+def jump_speeds(scaled: Scaled, times: Times, change: Float[np.ndarray, " data"]) -> Times:
+    """How far each of these sharp features moves when the data take a small `change`; 0 for any other."""
+    places = []
+    for side in (1, -1):
+        near = np.unique(np.clip(times[:, None] + np.array([-1e-4, -1e-7, 1e-7, 1e-4]), 0, 1))
+        found = np.concatenate([[-1], _changes(scaled._replace(data=scaled.data + side * change), near), [2]])
+        after = np.searchsorted(found, times)
+        nearest = np.where(times - found[after - 1] < found[after] - times, found[after - 1], found[after])
+        places.append(np.where(np.abs(nearest - times) < 1e-4, nearest, times))
+    return (places[0] - places[1]) / 2
+
+
+def _search(scaled: Scaled, given: Times) -> Features:
+    # A feature too narrow for the scan is looked for at every distance from a breakpoint that the user gave.
+    around = (given[:, None] + np.outer([-1, 1], np.geomspace(FINEST, 4 / DENSITY, 18)).ravel()).ravel()
+    around = around[(around > 0) & (around < 1)]
+    grid = np.union1d(np.linspace(0, 1, DENSITY + 1), around)
+    sharp = _distinct(_changes(scaled, grid))
+    fixed = with_features(given, sharp)[1:-1]
+    times = with_features(_bumps(scaled, fixed, around), fixed)[1:-1]
+    before, after = (
+        _sample(scaled, np.append(times + side * INSIDE, grid[::4099]))[:, 1:] for side in (-1, 1)
+    )
+    step = np.abs(after - before)[: len(times)]
+    further = [_sample(scaled, np.append(times + side * 3 * INSIDE, 0))[:-1, 1:] for side in (-1, 1)]
+    # On a steep slope the difference grows with the distance, and across a jump it does not.
+    jumping = (step > JUMP * np.abs(after).max(axis=0)) & (np.abs(further[1] - further[0]) < 2 * step)
+    return Features(times, times[jumping.any(axis=1)])
+
+
+def with_features(times: Times, features: Times, room: float = FINEST) -> Times:
+    """A mesh from 0 to 1 that has every feature, and those `times` that lie further than `room` from any."""
+    kept = np.concatenate([[0], features, [1]])
+    after = np.searchsorted(kept, times).clip(1, len(kept) - 1)
+    return np.union1d(kept, times[np.minimum(times - kept[after - 1], kept[after] - times) > room])
+
+
+def _changes(scaled: Scaled, grid: Times) -> Times:
+    """Where the code changes, to the last bit: each interval in which it does is cut up again."""
+    rows = grid[None]
+    while True:
+        code = _sample(scaled, rows.ravel(), 1).reshape(rows.shape)
+        changed = code[:, 1:] != code[:, :-1]
+        low, high = rows[:, :-1][changed], rows[:, 1:][changed]
+        _check_count(len(low) // 2)  # two comparisons may differ in the last bit about one knot
+        if not len(low) or (high - low).max() < 5e-16:
+            return high
+        rows = np.linspace(low, high, max(CHUNK // len(low), 4), axis=1)
+
+
+def _bumps(scaled: Scaled, fixed: Times, around: Times) -> Times:
+    """The cuts that leave every signal smooth in every cell."""
+    edges = with_features(np.linspace(0, 1, CELLS + 1), fixed)
+    low, high, usual, cuts = edges[:-1], edges[1:], None, [np.zeros(0)]
+    while len(low):
+        misfit, bend, mean, spread = _fit(scaled, low, high, around)
+        if usual is None:
+            usual = (high - low) @ (np.abs(mean - np.median(mean, axis=0)) + spread) + 1e-7 * np.abs(
+                mean
+            ).max(axis=0)
+        rough = (misfit > OVERALL * usual + LOCAL * bend).any(axis=1) & (high - low > 4 * FINEST)
+        low, high, middle = low[rough], high[rough], (low + high)[rough] / 2
+        cuts += [low, middle, high]
+        low, high = np.append(low, middle), np.append(middle, high)
+        _check_count(len(low))
+    return _distinct(np.concatenate(cuts))
+
+
+def _fit(scaled: Scaled, low: Times, high: Times, around: Times) -> Float[np.ndarray, "4 cells signals"]:
+    """For each cell: the distance from a quartic and from a line, the mean, and the spread about that."""
+    counts = 2 ** np.ceil(np.log2(np.maximum((high - low) * DENSITY, 16))).astype(int)
+    found = np.zeros((4, len(low), _sample(scaled, low[:1]).shape[1] - 1))
+    for count in np.unique(counts):
+        part, cells = np.linspace(0, 1, count + 1), np.flatnonzero(counts == count)
+        quartic = lagrange_weights(part, 5)
+        for few in np.array_split(cells, -(-len(cells) * count // (16 * CHUNK))):
+            times = np.linspace(low[few] + INSIDE, high[few] - INSIDE, count + 1, axis=1)
+            values = _sample(scaled, times.ravel())[:, 1:].T.reshape(-1, *times.shape)
+            knots, mean = values[..., :: count // 4], values.mean(axis=2)
+            line = knots[..., :1] + (knots[..., -1:] - knots[..., :1]) * part[:: count // 4]
+            misfit, bend = np.abs(values - knots @ quartic.T).max(axis=2), np.abs(knots - line).max(axis=2)
+            found[:, few] = np.transpose(
+                [misfit, bend, mean, np.abs(knots - mean[..., None]).mean(axis=2)], (0, 2, 1)
+            )
+    order = np.argsort(low)
+    cell = order[np.searchsorted(low[order], around) - 1]
+    if (within := (around > low[cell] + 2 * INSIDE) & (around < high[cell] - 2 * INSIDE)).any():
+        cell, at = cell[within], around[within]
+        times = np.linspace(low[cell] + INSIDE, high[cell] - INSIDE, 5, axis=1)
+        knots = _sample(scaled, times.ravel())[:, 1:].reshape(len(cell), 5, -1)
+        fitted = np.einsum(
+            "nj,njs->ns", lagrange_weights((at - times[:, 0]) / np.ptp(times, axis=1), 5), knots
+        )
+        np.maximum.at(found[0], cell, np.abs(_sample(scaled, at)[:, 1:] - fitted))
+    return found
+
+
+def _distinct(times: Times) -> Times:
+    times = np.sort(times[(times > FINEST) & (times < 1 - FINEST)])
+    return times[np.diff(times, prepend=0) > FINEST]
+
+
+def _check_count(count: int) -> None:
+    if count > MAX_BREAKPOINTS:
+        raise Failure(
+            "integration_failed",
+            f"The model jumps, bends or pulses at more than {MAX_BREAKPOINTS:,} times, which is the limit. "
+            "Use a coarser table, or a shorter horizon.",
+        )
+
+
+def _sample(scaled: Scaled, times: Times, columns: int | None = None) -> Float[np.ndarray, "times columns"]:
+    pieces = np.array_split(times, -(-len(times) // (16 * CHUNK)))
+    values = np.concatenate([_timeline(scaled.system, scaled.data, [t])[:, :columns] for t in pieces])
+    return np.nan_to_num(values, copy=False, posinf=0, neginf=0)
+
+
+def _at(system: System, data: Array, t: Array) -> Array:
+    return system.timeline(t, data)
+
+
+_timeline = RowKernel("timeline", _at, CHUNK)

@@ -1,0 +1,80 @@
+"""The parts of a model that depend only on the time and the parameters, picked out of its trace."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array, Float
+
+from shooting.statement.equations import Equations
+from shooting.statement.inputs import Numbers
+from shooting.statement.walking import Noted, walk
+
+TIME, STATE, PARAMETER = 1, 2, 4  # what a value depends on; the control counts as a state
+
+# For each operation that bends or jumps, a whole number that changes where it does.
+_REGIMES: dict[str, Any] = {
+    "abs": lambda a: a > 0,
+    "sign": jnp.sign,
+    "max": lambda a, b: a > b,
+    "min": lambda a, b: a > b,
+    "clamp": lambda low, a, high: (a > low) + 2 * (a > high),
+    "floor": jnp.floor,
+    "ceil": jnp.ceil,
+    "round": jnp.round,
+    "rem": lambda a, b: jnp.trunc(a / b),
+}
+
+
+class Timeline:
+    """`(t, x, u, p)` gives a code that changes wherever the model jumps or bends in t, and then its signals.
+
+    The signals are the functions of time that reach the states. x and u matter only inside control flow.
+    """
+
+    def __init__(self, equations: Equations, numbers: Numbers) -> None:
+        def model(*at: Array) -> list[Array]:
+            e = equations
+            return [part(*at) for part in (e.dynamics, e.outputs, e.rates, e.path_ineq, e.running_cost)]
+
+        example = np.zeros(()), numbers.x0, numbers.low, numbers.params
+        self._trace = jax.make_jaxpr(model)(*example)
+        self.depends = 0  # on what the code and the signals do
+        jax.eval_shape(self, *example)
+
+    def __call__(self, *arguments: Array) -> Float[Array, " 1+signals"]:
+        regimes: list[Any] = []
+        signals: dict[int, Any] = {}
+
+        def watch(value: Any, depends: int | None) -> None:
+            if depends and depends & TIME and value is not arguments[0]:
+                signals[id(value)] = value
+                self.depends |= depends
+
+        def rule(equation: JaxprEqn, operands: list[Noted], results: list[Any]) -> int:
+            depends, name = (
+                int(np.bitwise_or.reduce([0, *(a.note or 0 for a in operands)])),
+                equation.primitive.name,
+            )
+            if depends & STATE:
+                for value, note in operands:
+                    watch(value, 0 if (note or 0) & STATE else note)
+                for value in results if name in ("cond", "scan", "while", "remat2", "checkpoint") else ():
+                    watch(value, depends)
+            elif depends & TIME:
+                found = [value for value in results if value.dtype.kind != "f"]
+                found += [_REGIMES[name](*(a.value for a in operands))] if name in _REGIMES else []
+                regimes.extend(found)
+                self.depends |= depends if found else 0
+            return depends
+
+        noted = map(Noted, arguments, (TIME, STATE, STATE, PARAMETER))
+        for value, note in walk(self._trace, list(noted), rule):
+            watch(value, 0 if (note or 0) & STATE else note)
+        random = np.random.default_rng(0)
+        # Whole weights, so that the code has no rounding.
+        code = sum(jnp.sum(random.integers(1, 2**20, np.shape(a)) * jnp.nan_to_num(a * 1.0)) for a in regimes)
+        mixed = [jnp.sum(random.uniform(1, 2, np.shape(a)) * a) for a in signals.values()]
+        return jnp.array([code, *mixed], dtype=float)

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark corpus
 
 demo: .venv/.base
 	$(BIN)/peakshoot solve sir --plot sir.png
@@ -17,6 +17,9 @@ lint: .venv/.dev
 
 benchmark: .venv/.dev
 	$(BIN)/python -m benchmarks.speed
+
+corpus: .venv/.dev
+	$(BIN)/python -m benchmarks.corpus --all
 
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -29,6 +30,14 @@ class Parameters(dict[str, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Parameters, (dict(self),)
+
+
+# So that a function under `jax.jit` can take `p`.
+jax.tree_util.register_pytree_node(
+    Parameters,
+    lambda p: (list(p.values()), tuple(p)),
+    lambda names, values: Parameters(zip(names, values, strict=True)),
+)
 
 
 class Numbers(NamedTuple):

@@ -1,6 +1,10 @@
-"""Export a run's trajectories as a CSV table."""
+"""A run's trajectories as a table."""
+
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from shooting.files.atomic import FilePath, replacing
 from shooting.files.cells import csv_line, number_cell, text_cell
@@ -8,26 +12,44 @@ from shooting.results.record import Record, held_by
 
 
 def write_trajectories(run: Record, path: FilePath) -> None:
+    columns = trajectory_columns(run)
+    with replacing(path) as file:
+        file.write(csv_line(map(text_cell, columns)))
+        rows = np.column_stack(list(columns.values())).tolist()
+        file.writelines(csv_line(map(number_cell, row)) for row in rows)
+
+
+def trajectory_columns(run: Record) -> dict[str, Float[np.ndarray, " times"]]:
     held = held_by(run)
     # The control's own samples crowd where it switches, which an even grid would step over.
     curves = (held.control, held.state)
     times = np.unique(np.concatenate([c.times[:, :-1].ravel() for c in curves] + [held.state.breaks[-1:]]))
-    times = times[np.append(np.diff(times) > 1e-14 * times[-1], True)]
+    times = times[np.append(np.diff(times) > 1e-14 * np.abs(times).max(), True)]
+    outputs = held.outputs(times)
     names = ["time", "output", *run.state_names, *run.control_names]
-    columns = [times, run.output(times), run.state(times), run.control(times)]
+    columns = [times, outputs.max(axis=1), held.state(times), held.controls(times)]
     if held.costate is not None:
         names += [f"costate_{name}" for name in run.state_names]
-        columns.append(run.costate(times))
-    with replacing(path) as file:
-        file.write(csv_line(map(text_cell, _distinct(names))))
-        file.writelines(csv_line(map(number_cell, row)) for row in np.column_stack(columns).tolist())
+        columns.append(held.costate(times))
+    if outputs.shape[1] > 1:
+        names += [f"output[{k}]" for k in range(outputs.shape[1])]
+        columns.append(outputs)
+    if held.path is not None:
+        names += [f"path_ineq[{k}]" for k in range(held.path.samples.shape[2])]
+        columns.append(held.path(times))
+    return dict(zip(distinct(names), np.column_stack(columns).T, strict=True))
 
 
-def _distinct(names: list[str]) -> list[str]:
+def entry_names(name: str, value: Any) -> list[str]:
+    """A heading for each number in a parameter."""
+    return [f"{name}{list(index)}" if index else name for index in np.ndindex(np.shape(value))]
+
+
+def distinct(names: Iterable[str]) -> list[str]:
     """A reader that goes by name would lose one of two columns that share it."""
-    taken: list[str] = []
+    taken: dict[str, None] = {}
     for name in names:
         while name in taken:
             name += "_"
-        taken.append(name)
-    return taken
+        taken[name] = None
+    return list(taken)

@@ -11,18 +11,19 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from shooting.files.atomic import FilePath, replacing
 from shooting.results.curve import Curve
-from shooting.results.record import Record, Step, Trajectories, trajectories_of
-from shooting.results.report import bracket
+from shooting.results.record import Record, Step, Trajectories, by_owner, trajectories_of
+from shooting.results.report import bracket, has_running_cost
 
 Column = Float[np.ndarray, " rows"]
 
 # Names come from users, so neither mathtext nor TeX may interpret them.
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _MAX_LEGEND_ENTRIES = 10
+_BINDS = 2e-3  # how near to its limit, as a share of its range, an entry is drawn as binding
 _UPPER, _LOWER = "tab:red", "tab:green"
 
 
@@ -35,24 +36,24 @@ def image_format(path: FilePath) -> str:
 
 
 def plot_run(run: Record, path: FilePath | None = None) -> Figure:
-    figure = _new_figure((13, 7), path)
-    output, control, closing, state, costate, gap = figure.subplots(2, 3).ravel()
-    lower, upper = bracket(run.lower, run.upper)
-    title = f"least peak in [{lower}, {upper}]"
-    if not run.success:
-        title += "\n" + textwrap.fill(f"{run.status}: {run.message}", 140, max_lines=3)
-    figure.suptitle(title, **_LITERAL)
+    held = trajectories_of(run) or (trajectories_of(run.steps[-1]) if run.steps else None)
+    limited = held is not None and (held.path is not None or _entries(held)[1].shape[1] > 1)
+    figure = _new_figure((13, 10 if limited else 7), path)
+    grid = figure.add_gridspec(2 + limited, 3)
+    output, control, closing, state, costate, gap = (figure.add_subplot(grid[k]) for k in range(6))
+    figure.suptitle(_title(run), **_LITERAL)
+    level = run.method == "level"
     for axes, name in (
-        (output, "Output y, and its running peak z"),
+        (output, "Output y, and the level z" if level else "Output y, and its running peak z"),
         (control, "Control"),
         (state, "States"),
         (costate, "Costates"),
     ):
         axes.set(title=name, xlabel="time")
     closing.set(title="Bracket", xlabel="ε")
-    gap.set(title="Gap: peak − lower", xlabel="ε")
+    cost = "cost" if has_running_cost(run) else "peak"
+    gap.set(title=f"Gap: {cost} − lower", xlabel="ε")
 
-    held = trajectories_of(run) or (trajectories_of(run.steps[-1]) if run.steps else None)
     if held is not None:
         _draw_output(output, held)
         times, values = _points(held.control)
@@ -60,8 +61,12 @@ def plot_run(run: Record, path: FilePath | None = None) -> Figure:
         _draw_components(state, held.state, run.state_names)
         if held.costate is not None:
             _draw_components(costate, held.costate, run.state_names)
+        if held.path is not None:
+            _draw_path(figure.add_subplot(grid[2, 0]), held.path)
+        if limited:
+            _draw_binding(figure.add_subplot(grid[2, int(held.path is not None) :]), held)
     if run.steps:
-        _draw_bracket(closing, gap, run.steps)
+        _draw_bracket(closing, gap, run.steps, cost)
     for axes in figure.axes:
         if axes.lines:
             axes.grid(alpha=0.25)
@@ -71,14 +76,27 @@ def plot_run(run: Record, path: FilePath | None = None) -> Figure:
     return _finish(figure, path)
 
 
+def _title(run: Record) -> str:
+    lower, upper = bracket(run.lower, run.upper)
+    lines = [f"least peak{' plus running cost' * has_running_cost(run)} in [{lower}, {upper}]"]
+    if run.free and trajectories_of(run) is not None:
+        values = (" ".join(f"{value:.6g}" for value in np.ravel(run.params[name])) for name in run.free)
+        lines.append(textwrap.shorten("chosen: " + ", ".join(map("{} = {}".format, run.free, values)), 140))
+    if not run.success:
+        lines.append(textwrap.fill(f"{run.status}: {run.message}", 140, max_lines=3))
+    return "\n".join(lines)
+
+
 def plot_sweep(
     columns: dict[str, Column],
     lower: Column,
     upper: Column,
     reached: Bool[np.ndarray, " rows"],
     path: FilePath | None = None,
+    label: str = "least peak",
 ) -> Figure:
     """The least peak as a curve over one parameter, or as a heat map over two."""
+    lower, upper = (np.where(np.isfinite(bound), bound, np.nan) for bound in (lower, upper))
     figure = _new_figure((7, 5), path)
     axes = figure.subplots()
     names, values = list(columns), list(columns.values())
@@ -86,10 +104,11 @@ def plot_sweep(
     axes.set_xlabel(names[0], **_LITERAL)
     if len(columns) == 1:
         _draw_curve(axes, values[0], lower, upper, reached)
+        axes.set_ylabel(label)
     else:
         axes.set_yscale(_scale_of(values[1]))
         axes.set_ylabel(names[1], **_LITERAL)
-        _draw_heat_map(figure, axes, values[0], values[1], upper, reached)
+        _draw_heat_map(figure, axes, values[0], values[1], upper, reached, label)
     if axes.get_legend_handles_labels()[0]:
         figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return _finish(figure, path)
@@ -124,37 +143,98 @@ def _legend(axes: Axes, lines: Sequence[Artist], names: Sequence[str]) -> None:
             text.set(text=name if len(name) <= 40 else name[:39] + "…", **_LITERAL)
 
 
+def _entries(held: Trajectories) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, "k entries"]]:
+    if held.branches is None or held.owners is None:
+        times, values = _points(held.output)
+        return times, values[:, None]
+    times, values = _points(held.branches)
+    return times, by_owner(values, held.owners)
+
+
 def _draw_output(axes: Axes, held: Trajectories) -> None:
-    axes.plot(*_points(held.output), label="y")
+    lines = axes.plot(*_entries(held))
+    for k, line in enumerate(lines if len(lines) <= _MAX_LEGEND_ENTRIES else ()):
+        line.set_label("y" if len(lines) == 1 else f"output[{k}]")
     if held.z is not None:
-        axes.plot(*_points(held.z), "--", label="z")
-    axes.legend(fontsize="small", loc="best")
+        axes.plot(*_points(held.z), "--", label="z", color="black" if len(lines) > 1 else None)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(fontsize="small", loc="best")
+
+
+def _draw_path(axes: Axes, path: Curve) -> None:
+    """Each entry has its own unit, so each is drawn as a share of its largest size."""
+    times, values = _points(path)
+    sizes = _sizes(values)
+    lines = axes.plot(times, values / np.where(sizes > 0, sizes, 1))
+    axes.axhline(0, color="black", linestyle="--", linewidth=1)
+    axes.set(title="Path limits: each must be at most 0", xlabel="time", ylabel="share of its largest size")
+    _legend(axes, lines, [f"path_ineq[{k}]" for k in range(len(lines))])
+
+
+def _draw_binding(axes: Axes, held: Trajectories) -> None:
+    """A row for each entry, marked where an output is at the peak, or a path limit is met."""
+    times, outputs = _entries(held)
+    finite = np.where(np.isfinite(outputs), outputs, np.nan)
+    peak, least = np.fmax.reduce(finite, axis=None), np.fmin.reduce(finite, axis=None)
+    near = outputs >= peak - _BINDS * max(peak - least, 1e-2 * abs(peak))
+    rows = [(f"output[{k}]", k, times, binds) for k, binds in enumerate(near.T)]
+    if held.path is not None:
+        times, values = _points(held.path)
+        near = values >= -_BINDS * _sizes(values)
+        rows += [(f"path_ineq[{k}]", k, times, binds) for k, binds in enumerate(near.T)]
+    thickness = np.clip(80 / len(rows), 1, 8)
+    for row, (_, k, times, binds) in enumerate(rows):
+        # A marker at each end of a stretch, so that a touch at one instant shows too.
+        ends = binds & ~(np.append(False, binds[:-1]) & np.append(binds[1:], False))
+        style: dict[str, Any] = dict(
+            linewidth=thickness, markersize=thickness, markevery=ends, solid_capstyle="butt"
+        )
+        axes.plot(times, np.where(binds, row, np.nan), "o-", color=f"C{k}", **style)
+    named = range(0, len(rows), 1 + len(rows) // 16)
+    axes.set_yticks(named, [rows[row][0] for row in named])
+    margin = 0.05 * np.ptp(times)
+    axes.set(xlim=(times[0] - margin, times[-1] + margin), ylim=(len(rows) - 0.5, -0.5))
+    axes.set(title="When each binds", xlabel="time")
+
+
+def _sizes(values: Float[np.ndarray, "k entries"]) -> Float[np.ndarray, " entries"]:
+    return np.abs(np.where(np.isfinite(values), values, 0)).max(axis=0)
 
 
 def _draw_components(axes: Axes, curve: Curve, names: Sequence[str]) -> None:
     """Components in very different units share an axis that is logarithmic away from zero."""
     times, values = _points(curve)
-    sizes = np.abs(np.where(np.isfinite(values), values, 0)).max(axis=0)
+    sizes = _sizes(values)
     sizes = sizes[sizes > 1e-12 * sizes.max()]
     if len(sizes) and sizes.max() > 100 * sizes.min():
         axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())))
     _legend(axes, axes.plot(times, values), names)
 
 
-def _draw_bracket(closing: Axes, gap: Axes, steps: Sequence[Step]) -> None:
-    epsilon, peak, lower = np.array([(step.epsilon, step.peak, step.lower) for step in steps]).T
+def _draw_bracket(closing: Axes, gap: Axes, steps: Sequence[Step], name: str) -> None:
+    x, cost, lower = np.array([(step.epsilon, step.cost, step.lower) for step in steps]).T
+    # The level form takes several steps at one softness, which is not on the scale of ε either.
+    if counted := any(step.method == "level" for step in steps):
+        x = np.arange(1.0, len(steps) + 1)
+    lower = np.where(np.isfinite(lower), lower, np.nan)
     admissible = np.array([step.admissible for step in steps], dtype=bool)
-    closing.plot(epsilon[admissible], peak[admissible], "o-", color=_UPPER, label="peak")
+    closing.plot(x[admissible], cost[admissible], "o-", color=_UPPER, label=name)
     if not admissible.all():
-        closing.plot(epsilon[~admissible], peak[~admissible], "x", color=_UPPER, label="peak, inadmissible")
-    closing.plot(epsilon, lower, "o-", color=_LOWER, label="lower")
+        closing.plot(x[~admissible], cost[~admissible], "x", color=_UPPER, label=f"{name}, inadmissible")
+    closing.plot(x, lower, "o-", color=_LOWER, label="lower")
+    if counted and steps[0].method != "level":
+        handover = [step.method for step in steps].index("level") + 0.5
+        closing.axvline(handover, color="gray", linestyle=":", label="the level form takes over")
     closing.legend(fontsize="small", loc="best")
-    width = peak - lower
+    width = cost - lower
     if (shown := np.isfinite(width) & (width > 0)).any():
-        gap.semilogy(epsilon[shown], width[shown], "o-", color="black")
+        gap.semilogy(x[shown], width[shown], "o-", color="black")
     for axes in (closing, gap):
-        if axes.lines:
-            axes.set(xscale="log", xlim=(1.2 * epsilon.max(), epsilon.min() / 1.2))
+        if counted:
+            axes.set(xlabel="step", xlim=(0.5, len(steps) + 0.5))
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        elif axes.lines:
+            axes.set(xscale="log", xlim=(1.2 * x.max(), x.min() / 1.2))
             axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             axes.xaxis.set_major_formatter("{x:g}")
             axes.xaxis.set_minor_formatter(NullFormatter())
@@ -177,12 +257,17 @@ def _draw_curve(
         # Along the foot of the axes, since such a row may have no bounds to be drawn at.
         foot = np.full((~reached).sum(), 0.02)
         axes.plot(x[~reached], foot, "kx", transform=axes.get_xaxis_transform(), label="fell short")
-    axes.set_ylabel("least peak")
     axes.grid(alpha=0.25)
 
 
 def _draw_heat_map(
-    figure: Figure, axes: Axes, x: Column, y: Column, upper: Column, reached: Bool[np.ndarray, " rows"]
+    figure: Figure,
+    axes: Axes,
+    x: Column,
+    y: Column,
+    upper: Column,
+    reached: Bool[np.ndarray, " rows"],
+    label: str,
 ) -> None:
     known = np.isfinite(upper)  # a failed row far from the others must not stretch their cells
     (xs, column), (ys, row) = (np.unique(values[known], return_inverse=True) for values in (x, y))
@@ -193,7 +278,7 @@ def _draw_heat_map(
         colours = axes.pcolormesh(_edges(xs), _edges(ys), grid)
     else:
         colours = axes.scatter(x[known], y[known], c=upper[known], s=np.clip(3e4 / len(x), 6, 120))
-    figure.colorbar(colours, label="least peak (upper)")
+    figure.colorbar(colours, label=f"{label} (upper)")
     if not reached.all():
         axes.plot(x[~reached], y[~reached], "x", color=_UPPER, label="fell short")
 

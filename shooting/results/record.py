@@ -25,21 +25,36 @@ class Trajectories:
     branches: Curve | None = None  # (branches,)
     owners: Int[np.ndarray, " branches"] | None = None
     path: Curve | None = None  # (entries of path_ineq,); None if there is none
+    # The keys under which the user gets these vectors as dicts; None for arrays, as the solver has them.
+    state_keys: tuple[str, ...] | None = None
+    control_keys: tuple[str, ...] | None = None
+
+    def controls(self, t: Any) -> Float[np.ndarray, "*time m"]:
+        return np.clip(self.control(t), self.low, self.high)
+
+    def outputs(self, t: Any) -> Float[np.ndarray, "*time entries"]:
+        if self.branches is None or self.owners is None:
+            return self.output(t)[..., None]
+        return by_owner(self.branches(t), self.owners)
 
 
 class FunctionsOfTime:
-    """Each method takes a time or an array of times, which becomes the result's first axis."""
+    """Each method takes a time or an array of times, which becomes the result's first axis.
+
+    States and controls that the problem gave as dicts come back as dicts, with a value or an array each.
+    """
 
     _trajectories: Trajectories | None
 
-    def control(self, t: Any) -> Float[np.ndarray, "*time m"]:
+    def control(self, t: Any) -> Any:
         """The control u(t), always within its bounds."""
         held = held_by(self)
-        return np.clip(held.control(t), held.low, held.high)
+        return _keyed(held.controls(t), held.control_keys)
 
-    def state(self, t: Any) -> Float[np.ndarray, "*time n"]:
+    def state(self, t: Any) -> Any:
         """The state x(t) under that control."""
-        return held_by(self).state(t)
+        held = held_by(self)
+        return _keyed(held.state(t), held.state_keys)
 
     def output(self, t: Any) -> Float[np.ndarray, "*time"]:
         """The output y(t) under that control: its largest entry, if it has several."""
@@ -47,17 +62,18 @@ class FunctionsOfTime:
 
     def outputs(self, t: Any) -> Float[np.ndarray, "*time entries"]:
         """Every entry of the output."""
-        held = held_by(self)
-        if held.branches is None or held.owners is None:
-            return held.output(t)[..., None]
-        return by_owner(held.branches(t), held.owners)
+        return held_by(self).outputs(t)
 
-    def costate(self, t: Any) -> Float[np.ndarray, "*time n"]:
+    def costate(self, t: Any) -> Any:
         """The costate: how fast the least peak rises with a push on each state at time t."""
         costate = held_by(self).costate
         if costate is None:
             raise ValueError("there is no costate, since shooting found no extremal; see the run's message")
-        return costate(t)
+        return _keyed(costate(t), held_by(self).state_keys)
+
+
+def _keyed(values: Float[np.ndarray, "*time k"], keys: tuple[str, ...] | None) -> Any:
+    return values if keys is None else dict(zip(keys, np.moveaxis(values, -1, 0), strict=True))
 
 
 def by_owner(branches: Float[np.ndarray, "*any branches"], owners: Any) -> Float[np.ndarray, "*any entries"]:

@@ -9,19 +9,21 @@ from typing import Any
 import numpy as np
 
 from shooting.files.archive import plain
-from shooting.results.record import Record
+from shooting.results.record import Record, trajectories_of
 
 # Text headings are ASCII, since printing must not fail on a terminal that has no Greek.
-_TEXT_HEADINGS = ("epsilon", "alpha", "lambda2", "z(T)", "peak", "lower", "residual")
-_HTML_HEADINGS = ("ε", "α", "λ2", "z(T)", "peak", "lower", "residual")
-_STEP_FIELDS = "epsilon alpha lambda1 lambda2 value peak lower admissible residual iterations".split()  # noqa: SIM905
+_GREEK = {"epsilon": "ε", "alpha": "α", "lambda2": "λ2"}
+_RUN_FIELDS = "success status message lower upper peak method params free sensitivities".split()  # noqa: SIM905
+_STEP_FIELDS = (  # noqa: SIM905
+    "method epsilon alpha lambda1 lambda2 value peak cost lower admissible residual iterations"
+).split()
 _MAX_SENSITIVITIES = 12
 
 
 def as_text(run: Record) -> str:
     lines = []
     if run.steps:
-        rows = [_TEXT_HEADINGS, *_step_rows(run)]
+        rows = _step_table(run)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.rjust, row, widths)) for row in rows] + [""]
     return "\n".join(lines + _summary(run))
@@ -29,19 +31,20 @@ def as_text(run: Record) -> str:
 
 def as_html(run: Record) -> str:
     def row(tag: str, cells: tuple[str, ...]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{cell}</{tag}>" for cell in cells) + "</tr>"
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    body = "".join(row("td", cells) for cells in _step_rows(run))
-    table = f"<table><thead>{row('th', _HTML_HEADINGS)}</thead><tbody>{body}</tbody></table>" if body else ""
+    headings, *rows = _step_table(run)
+    head = row("th", tuple(_GREEK.get(heading, heading) for heading in headings))
+    body = "".join(row("td", cells) for cells in rows)
+    table = f"<table><thead>{head}</thead><tbody>{body}</tbody></table>" if body else ""
     # A notebook typesets whatever stands between dollar signs, except in <pre>.
     summary = escape("\n".join(_summary(run)))
     return f'<div>{table}<pre style="white-space: pre-wrap">{summary}</pre></div>'
 
 
 def as_data(run: Record) -> dict[str, Any]:
-    names = ("success", "status", "message", "lower", "upper", "params", "sensitivities")
     steps = [{name: getattr(step, name) for name in _STEP_FIELDS} for step in run.steps]
-    return {name: getattr(run, name) for name in names} | {"steps": steps}
+    return {name: getattr(run, name) for name in _RUN_FIELDS} | {"steps": steps}
 
 
 def as_json(data: dict[str, Any]) -> str:
@@ -69,40 +72,64 @@ def _digits(lower: float, upper: float, least: int) -> int:
     return min(17, max(least, needed))
 
 
-def _step_rows(run: Record) -> list[tuple[str, ...]]:
-    wide = f"#.{_digits(run.lower, run.upper, least=8)}g"
-    return [
-        (
-            f"{step.epsilon:.4g}",
-            f"{step.alpha:#.4g}",
-            f"{step.lambda2:.3e}",
-            format(step.value, wide),
-            ("" if step.admissible else "*") + format(step.peak, wide),
-            format(step.lower, wide),
-            f"{step.residual:.1e}",
-        )
-        for step in run.steps
+def _step_table(run: Record) -> list[tuple[str, ...]]:
+    """The headings, and a row for each step. A column that would say nothing is left out."""
+    wide, steps = f"#.{_digits(run.lower, run.upper, least=8)}g", run.steps
+
+    def cells(field: str, layout: str) -> list[str]:
+        values = (getattr(step, field) for step in steps)
+        return ["-" if math.isnan(value) else format(value, layout) for value in values]
+
+    level = [step.method == "level" for step in steps]
+    costs = any(abs(step.cost - step.peak) > 0 for step in steps if math.isfinite(step.peak))
+    marks = ("" if step.admissible else "*" for step in steps)
+    columns = [
+        ("method", [step.method for step in steps], any(level)),
+        ("epsilon", cells("epsilon", ".4g"), True),
+        ("alpha", cells("alpha", "#.4g"), not all(level)),
+        ("lambda2", cells("lambda2", ".3e"), not all(level)),
+        ("value" if costs or any(level) else "z(T)", cells("value", wide), True),
+        ("peak", list(map(str.__add__, marks, cells("peak", wide))), True),
+        ("cost", cells("cost", wide), costs),
+        ("lower", cells("lower", wide), True),
+        ("residual", cells("residual", ".1e"), True),
     ]
+    return list(zip(*((heading, *column) for heading, column, shown in columns if shown), strict=True))
+
+
+def has_running_cost(run: Record) -> bool:
+    return math.isfinite(run.upper) and run.peak != run.upper
+
+
+def _numbers(value: Any, digits: int) -> str:
+    shown = np.array2string(np.ravel(value), threshold=6, formatter={"all": f"{{:.{digits}g}}".format})
+    return shown if np.ndim(value) else shown[1:-1]
 
 
 def _summary(run: Record) -> list[str]:
     lines = []
     if not all(step.admissible for step in run.steps):
-        lines.append("* this step's control misses a budget or a terminal constraint")
+        lines.append("* this step's control misses a budget or a constraint")
     lines.append(f"{run.status}: {run.message}")
+    if run.steps:
+        lines.append(f"method {run.method}")
     lower, upper = bracket(run.lower, run.upper)
     if math.isfinite(run.lower):
         caveat = "  (holds if the extremal is the global optimum)" if run.steps or run.success else ""
         lines.append(f"lower  {lower}{caveat}")
-    if math.isfinite(run.upper):
+    if has_running_cost(run):
+        lines.append(f"upper  {upper}  (the peak plus the running cost, under the returned control)")
+        lines.append(f"peak   {run.peak:.10g}  (and the running cost is {run.upper - run.peak:.10g})")
+    elif math.isfinite(run.upper):
         lines.append(f"upper  {upper}  (the peak under the returned control)")
     else:
         lines.append("upper  none  (no admissible control was found)")
     if math.isfinite(run.upper - run.lower):
         lines.append(f"gap    {run.upper - run.lower:.2e}")
+    if trajectories_of(run) is not None:  # or else `params` still holds the first guesses
+        lines += [f"chosen {name} = {_numbers(run.params[name], 8)}" for name in run.free]
     for name, value in list(run.sensitivities.items())[:_MAX_SENSITIVITIES]:
-        shown = np.array2string(np.ravel(value), threshold=6, formatter={"all": "{:.5g}".format})
-        lines.append(f"d optimum / d {name} = {shown if np.ndim(value) else shown[1:-1]}")
+        lines.append(f"d optimum / d {name} = {_numbers(value, 5)}")
     if len(run.sensitivities) > _MAX_SENSITIVITIES:
         lines.append(f"... and {len(run.sensitivities) - _MAX_SENSITIVITIES} more sensitivities")
     return lines

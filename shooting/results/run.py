@@ -19,7 +19,7 @@ class Run(Record):
 
     Attributes:
         status: "reached", "gap_not_reached", "time_limit", "interrupted", "infeasible",
-            "integration_failed" or "warm_start_failed"; for a row of a batch also "invalid".
+            "integration_failed" or "warm_start_failed"; in a batch also "invalid" or "worker_failed".
         message: what happened, and what to try.
         lower: a lower bound, provided that the extremal is the global optimum. `certify` proves one.
         upper: the cost under `control`, which is admissible; infinite if none was found.
@@ -32,7 +32,7 @@ class Run(Record):
     """
 
     def plot(self, path: FilePath | None = None) -> "Figure":
-        """Draw y and z, the control, the costates and the bracket; write the figure to `path` if given."""
+        """Draw the outputs, limits, control, states and bracket; write the figure to `path` if given."""
         from shooting.results.plots import plot_run
 
         return plot_run(self, path)

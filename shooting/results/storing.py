@@ -10,7 +10,7 @@ from shooting.results.curve import Curve
 from shooting.results.record import Record, Step, Trajectories, held_by, trajectories_of
 
 KIND = "run"
-VERSION = 1
+VERSION = 2
 
 # The fields are spelt out, so that a change to the classes cannot change the format unnoticed.
 _RUN_FIELDS = {"status": str, "message": str, "lower": float, "upper": float}
@@ -19,21 +19,27 @@ _STEP_FIELDS = {
     "admissible": bool,
     "iterations": int,
 }
-_CURVES = ("control", "state", "output", "costate", "z")
-_OPTIONAL_CURVES = ("costate", "z")
+_RUN_FIELDS_SINCE_2 = {"method": str, "peak": float}
+_STEP_FIELDS_SINCE_2 = {"method": str, "cost": float}
+_OPTIONAL_CURVES = ("costate", "z", "branches", "path")
+_CURVES = ("control", "state", "output", *_OPTIONAL_CURVES)
 _MAX_SAMPLES_PER_PIECE = 32
 
 Arrays = dict[str, np.ndarray]
 
 
 def save_run(run: Record, path: FilePath) -> None:
-    header = _fields_of(run, _RUN_FIELDS) | {
+    held = [trajectories for part in (run, *run.steps) if (trajectories := trajectories_of(part))]
+    header = _fields_of(run, _RUN_FIELDS | _RUN_FIELDS_SINCE_2) | {
+        "free": run.free,
+        "states_by_name": any(one.state_keys for one in held),
+        "controls_by_name": any(one.control_keys for one in held),
         "params": dict(run.params),
         "sensitivities": dict(run.sensitivities),
         "state_names": run.state_names,
         "control_names": run.control_names,
         "has_trajectories": trajectories_of(run) is not None,
-        "steps": [_fields_of(step, _STEP_FIELDS) for step in run.steps],
+        "steps": [_fields_of(step, _STEP_FIELDS | _STEP_FIELDS_SINCE_2) for step in run.steps],
     }
     arrays = {} if trajectories_of(run) is None else _pack("run", held_by(run))
     for k, step in enumerate(run.steps):
@@ -48,7 +54,7 @@ def run_fields(archive: Archive) -> dict[str, Any]:
             f"{VERSION}; upgrade peakshoot"
         )
     try:
-        return _read_run(archive.header, archive.arrays)
+        return _read_run(archive.header, archive.arrays, archive.version)
     except KeyError as error:
         raise ValueError(f"this run is damaged: it lacks {error}") from error
     except (TypeError, ValueError, OverflowError) as error:
@@ -61,27 +67,44 @@ def _fields_of(item: Record | Step, kinds: dict[str, type]) -> dict[str, Any]:
 
 def _pack(prefix: str, held: Trajectories) -> Arrays:
     arrays = {f"{prefix}.low": held.low, f"{prefix}.high": held.high}
+    if held.owners is not None:
+        arrays[f"{prefix}.owners"] = held.owners
     for name in _CURVES:
         if (curve := getattr(held, name)) is not None:
             arrays |= {f"{prefix}.{name}.breaks": curve.breaks, f"{prefix}.{name}.samples": curve.samples}
     return arrays
 
 
-def _read_run(header: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+def _read_run(header: dict[str, Any], arrays: Arrays, version: int) -> dict[str, Any]:
+    """What version 1 lacks takes the defaults of the classes, which describe a run of that release."""
     states, controls = _read_names(header, "state_names"), _read_names(header, "control_names")
-    sizes = len(states), len(controls)
+    params, run_kinds, step_kinds = _read_values(header, "params"), _RUN_FIELDS, _STEP_FIELDS
+    free: tuple[str, ...] = ()
+    keys: dict[str, Any] = {}
+    if version >= 2:
+        run_kinds, step_kinds = run_kinds | _RUN_FIELDS_SINCE_2, step_kinds | _STEP_FIELDS_SINCE_2
+        free = _read_names(header, "free")
+        if not set(free) <= set(params):
+            raise ValueError("a free parameter has no value")
+        keys["state_keys"] = states if _read(header, "states_by_name", bool) else None
+        keys["control_keys"] = controls if _read(header, "controls_by_name", bool) else None
+
+    def held(prefix: str) -> Trajectories:
+        return Trajectories(**_unpack(prefix, arrays, len(states), len(controls)), **keys)
+
     steps = tuple(
-        Step(**_read_fields(record, _STEP_FIELDS), _trajectories=_unpack(f"step{k}", arrays, *sizes))
+        Step(**_read_fields(record, step_kinds), _trajectories=held(f"step{k}"))
         for k, record in enumerate(_read(header, "steps", list))
     )
     return dict(
-        **_read_fields(header, _RUN_FIELDS),
+        **_read_fields(header, run_kinds),
         steps=steps,
         sensitivities=_read_values(header, "sensitivities"),
-        params=_read_values(header, "params"),
+        params=params,
+        free=free,
         state_names=states,
         control_names=controls,
-        _trajectories=_unpack("run", arrays, *sizes) if _read(header, "has_trajectories", bool) else None,
+        _trajectories=held("run") if _read(header, "has_trajectories", bool) else None,
     )
 
 
@@ -105,17 +128,25 @@ def _read_values(header: dict[str, Any], field: str) -> dict[str, Any]:
     return {name: np.array(v, dtype=float) if isinstance(v, list) else float(v) for name, v in values.items()}
 
 
-def _unpack(prefix: str, arrays: Arrays, states: int, controls: int) -> Trajectories:
+def _unpack(prefix: str, arrays: Arrays, states: int, controls: int) -> dict[str, Any]:
     low, high = arrays[f"{prefix}.low"], arrays[f"{prefix}.high"]
     if not low.shape == high.shape == (controls,):
         raise ValueError(f"{prefix} does not have bounds for {controls} controls")
     shapes = {"control": (controls,), "state": (states,), "output": (), "costate": (states,), "z": ()}
+    for name in ("branches", "path"):  # vectors of any length but 0
+        shapes[name] = (max((1, *np.shape(arrays.get(f"{prefix}.{name}.samples"))[2:])),)
     curves: dict[str, Any] = {
         name: _read_curve(f"{prefix}.{name}", arrays, shapes[name])
         for name in _CURVES
         if name not in _OPTIONAL_CURVES or f"{prefix}.{name}.breaks" in arrays
     }
-    return Trajectories(low=low, high=high, **curves)
+    if "branches" in curves:
+        owners = arrays[f"{prefix}.owners"]
+        entries = np.unique(owners)
+        if owners.shape != shapes["branches"] or (entries != np.arange(len(entries))).any():
+            raise ValueError(f"{prefix}.owners does not give each branch an entry of the output")
+        curves["owners"] = owners.astype(int)
+    return dict(low=low, high=high, **curves)
 
 
 def _read_curve(name: str, arrays: Arrays, shape: tuple[int, ...]) -> Curve:

@@ -12,7 +12,7 @@ import shooting
 from shooting.files import archive
 from shooting.files.archive import read_archive, write_archive
 from shooting.files.atomic import replacing
-from tests.fixtures import FOLDER, SWITCH, failed_runs, made_run
+from tests.fixtures import FOLDER, SWITCH, failed_runs, level_run, made_run
 
 STORED = FOLDER / "run-v1.npz"
 TIMES = np.linspace(0, 2, 11)
@@ -39,7 +39,42 @@ def test_a_run_comes_back_from_exactly_the_path_given(tmp_path):
 
 
 def test_the_stored_file_of_version_1_still_loads():
-    assert_is_the_made_run(shooting.load(STORED))
+    assert_is_the_made_run(run := shooting.load(STORED))
+    assert (run.method, run.peak, run.free, run.outputs(1.5).tolist()) == ("P3theta", 4.005, (), [2.25])
+    assert [(step.method, step.cost) for step in run.steps] == [("P3theta", 4.02), ("P3theta", 4.005)]
+
+
+def test_a_run_of_the_level_form_comes_back_and_so_does_the_stored_file_of_version_2(tmp_path):
+    level_run().save(tmp_path / "run.npz")
+    for run in map(shooting.load, (tmp_path / "run.npz", FOLDER / "run-v2.npz")):
+        assert (run.method, run.peak, run.upper, run.free) == ("level", 4, 4.5, ("rate", "weights"))
+        steps = [(step.method, step.cost, step.lower) for step in run.steps]
+        assert steps == [("P3theta", 4.8, 3.6), ("level", 4.6, -np.inf), ("level", 4.5, 4.49)]
+        for held in (run, run.steps[-1]):
+            np.testing.assert_allclose(held.outputs(TIMES), np.c_[TIMES**2, abs(3 - 3.5 * TIMES)], atol=1e-12)
+        header, (t, *columns) = exported(run, tmp_path / "run.csv")
+        assert header[-4:] == ["output[0]", "output[1]", "path_ineq[0]", "path_ineq[1]"]
+        expected = [t**2, abs(3 - 3.5 * t), -((t - 1) ** 2), 100 * np.minimum(0, t - 1.5)]
+        np.testing.assert_allclose(columns[-4:], expected, atol=1e-11)
+        np.testing.assert_allclose(columns[0], np.maximum(*expected[:2]), atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("header", "arrays"),
+    [
+        ({"free": ["absent"]}, {}),
+        ({"peak": None}, {}),
+        ({}, {"run.owners": np.array([0, 1])}),
+        ({}, {"run.owners": np.array([0, 2, 10**12])}),
+        ({}, {"run.path.samples": np.zeros((40, 3, 0))}),
+        ({}, {"run.path.samples": np.zeros((40, 3))}),
+    ],
+)
+def test_inconsistent_content_of_version_2_is_called_damaged(header, arrays, tmp_path):
+    stored = read_archive(FOLDER / "run-v2.npz")
+    write_archive(tmp_path / "odd.npz", "run", 2, stored.header | header, stored.arrays | arrays)
+    with pytest.raises(ValueError, match="damaged"):
+        shooting.load(tmp_path / "odd.npz")
 
 
 def test_numpy_alone_opens_a_saved_run():
@@ -115,7 +150,7 @@ def test_missing_and_foreign_files_are_told_apart(tmp_path):
             shooting.load(path)
 
 
-@pytest.mark.parametrize("change", [{"version": 2}, {"kind": "hologram"}])
+@pytest.mark.parametrize("change", [{"version": 3}, {"kind": "hologram"}])
 def test_a_newer_file_says_so(change, tmp_path):
     write_archive(tmp_path / "new.npz", *read_archive(STORED)._replace(**change))
     with pytest.raises(ValueError, match="newer.*upgrade"):

@@ -5,7 +5,7 @@ import pytest
 from matplotlib import pyplot
 
 from shooting.results.plots import plot_sweep
-from tests.fixtures import SWITCH, failed_runs, made_run
+from tests.fixtures import SWITCH, failed_runs, level_run, made_run
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -80,3 +80,27 @@ def test_scattered_rows_are_drawn_where_they_are(value, tmp_path):
     drawn = axes.lines[0].get_xydata() if np.isnan(value) else axes.collections[0].get_offsets()
     np.testing.assert_allclose(drawn, np.c_[x, y])
     assert axes.get_xscale() == "log"
+
+
+def test_each_output_and_limit_is_drawn_with_the_times_at_which_it_binds(tmp_path):
+    figure = level_run().plot(tmp_path / "run.png")
+    assert "plus running cost" in figure.get_suptitle() and "rate = 0.1" in figure.get_suptitle()
+    drawn = {title: [line.get_xydata().T for line in axes.lines] for title, axes in panels(figure).items()}
+    (t, first), (_, second), (_, z) = drawn["Output y, and the level z"]
+    np.testing.assert_allclose([first, second, z], [t**2, abs(3 - 3.5 * t), 4 + 0 * t])
+    limits = [values for _, values in drawn["Path limits: each must be at most 0"][:2]]
+    np.testing.assert_allclose(limits, [-((t - 1) ** 2), np.minimum(0, t / 1.5 - 1)], atol=1e-12)
+    spans = [t[np.isfinite(row)][[0, -1]] for t, row in drawn["When each binds"]]
+    np.testing.assert_allclose(spans, [[2, 2], [2, 2], [0.975, 1.025], [1.5, 2]])
+    np.testing.assert_allclose(drawn["Bracket"][0], [[1, 3], [4.8, 4.5]])
+    np.testing.assert_allclose(drawn["Gap: cost − lower"][0], [[1, 3], [1.2, 0.01]])
+
+
+@pytest.mark.parametrize("names", ["a", "ab"])
+@pytest.mark.parametrize("known", [0, 1, 3])
+def test_a_sweep_is_drawn_whatever_bounds_it_lacks(names, known, tmp_path):
+    x = np.arange(1.0, 6)
+    upper = np.where(x <= known, 10 * x, [np.inf, np.nan] * 2 + [np.inf])
+    axes = plot_sweep(dict.fromkeys(names, x), x - np.inf, upper, x <= known, tmp_path / "s.png").axes[0]
+    assert list(axes.lines[-1].get_xdata()) == list(x[known:])
+    assert axes.get_xlim()[0] <= 1 and axes.get_xlim()[1] >= 5 and np.isfinite(axes.get_ylim()).all()

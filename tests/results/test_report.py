@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from shooting.results import report
-from tests.fixtures import failed_runs, made_run
+from tests.fixtures import failed_runs, level_run, made_run
 
 
 def strict_json(run):
@@ -58,3 +58,34 @@ def test_the_printed_bracket_holds_the_computed_one(lower, upper):
 
 def test_a_large_offset_does_not_hide_the_gap():
     assert report.bracket(1e9 + 0.125, 1e9 + 0.25) == ("1000000000.125", "1000000000.25")
+
+
+def test_the_report_gives_the_method_the_peak_and_the_chosen_values():
+    run = level_run()
+    header, first, second = (line.split() for line in repr(run).splitlines()[:3])
+    assert header == ["method", "epsilon", "alpha", "lambda2", "value", "peak", "cost", "lower", "residual"]
+    assert (first[0], second[0], second[2], second[7], float(second[6])) == (
+        "P3theta",
+        "level",
+        "-",
+        "-inf",
+        4.6,
+    )
+    for text in (repr(run), ElementTree.fromstring(run._repr_html_()).find("pre").text):
+        assert "method level" in text and "upper  4.5  (the peak plus the running cost" in text
+        assert "peak   4  (and the running cost is 0.5)" in text
+        assert "chosen rate = 0.1\nchosen weights = [3 4]" in text
+    data = strict_json(run)
+    assert (data["method"], data["peak"], data["free"]) == ("level", 4, ["rate", "weights"])
+    assert [data["steps"][1][name] for name in ("method", "cost", "alpha", "lower")] == [
+        "level",
+        4.6,
+        None,
+        None,
+    ]
+
+
+def test_the_report_leaves_out_what_would_say_nothing():
+    assert "alpha" not in repr(level_run(steps=level_run().steps[1:]))
+    assert "chosen" not in repr(level_run(upper=float("inf"), _trajectories=None))
+    assert "running cost" not in repr(made_run())

@@ -134,7 +134,7 @@ def _unpack(prefix: str, arrays: Arrays, states: int, controls: int) -> dict[str
         raise ValueError(f"{prefix} does not have bounds for {controls} controls")
     shapes = {"control": (controls,), "state": (states,), "output": (), "costate": (states,), "z": ()}
     for name in ("branches", "path"):  # vectors of any length but 0
-        shapes[name] = (max((1, *np.shape(arrays.get(f"{prefix}.{name}.samples"))[2:])),)
+        shapes[name] = (max((1, *np.shape(arrays.get(f"{prefix}.{name}.samples", ()))[2:])),)
     curves: dict[str, Any] = {
         name: _read_curve(f"{prefix}.{name}", arrays, shapes[name])
         for name in _CURVES

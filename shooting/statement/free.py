@@ -38,6 +38,8 @@ def read_free(free: Any, params: Parameters) -> Free:
             raise ProblemError(f"free: {unknown_parameter(name, params)}; its value there is the first guess")
         field, shape = f"free[{name!r}]", np.shape(params[name])
         try:
+            if isinstance(pair, Mapping | set):  # which would unpack, but not as was meant
+                raise TypeError
             low, high = (np.broadcast_to(finite_array(field, bound), shape) for bound in pair)
         except ProblemError:
             raise

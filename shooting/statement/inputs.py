@@ -72,7 +72,10 @@ def value_of(field: str, given: Any, params: Parameters) -> Any:
     try:
         return given(params) if callable(given) else given
     except Exception as error:
-        raise ProblemError(f"{field}(p) failed: {error}") from error
+        reason = f"failed: {error}"
+        if isinstance(error, TypeError) and error.__traceback__ and not error.__traceback__.tb_next:
+            reason = "failed: it takes other arguments; give numbers, or a function of p alone"
+        raise ProblemError(f"{field}(p) {reason}") from error
 
 
 def read_breakpoints(given: Any, params: Parameters) -> Float[np.ndarray, " breakpoints"]:

@@ -59,6 +59,7 @@ class Model(NamedTuple):
             "horizon",
             "control_bounds",
             *(f"budgets[{k}].limit" for k in range(self.equations.budgets)),
+            "breakpoints",
         ]
         for edge in (self.free.low, self.free.high) if self.free.names else ():
             values = self.numbers.params.copy()
@@ -66,9 +67,10 @@ class Model(NamedTuple):
             params = unpacked(values, self.params)
             try:
                 self.numbers_for(params)
+                read_breakpoints(self.breakpoint_field, params)
             except ProblemError as error:
                 raise ProblemError(f"at a bound of free, {error}; narrow the bounds in free") from error
-            for label, field in zip(labels, self.fields, strict=True):
+            for label, field in zip(labels, (*self.fields, self.breakpoint_field), strict=True):
                 opaque = callable(field) and not isinstance(field, FrozenField)
                 if opaque and not np.array_equal(field(params), field(self.params)):
                     raise ProblemError(

@@ -1,7 +1,7 @@
 """Trace one of the user's functions, or say why it cannot be traced."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -10,19 +10,13 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array
 
+from shooting.arguments import check_size
 from shooting.errors import ProblemError
+from shooting.statement.advice import diagnosis
 from shooting.statement.freezing import frozen_trace
-from shooting.statement.inputs import Parameters, unpacked
+from shooting.statement.inputs import MAX_CONSTRAINTS, Parameters, unpacked
 
 Function = Callable[..., Any]
-
-_TRACING_ADVICE = (
-    (jax.errors.TracerBoolConversionError, "branches on a value (if, max, min, and, or); use jnp.where, "
-     "jnp.maximum or jnp.minimum"),
-    (jax.errors.TracerArrayConversionError, "passes a value to NumPy; use jax.numpy (jnp.array, jnp.exp)"),
-    (jax.errors.TracerIntegerConversionError, "uses a value as a size or index; use a Python int there"),
-    (jax.errors.ConcretizationTypeError, "passes a value to math or float(); use jax.numpy (jnp.exp)"),
-)  # fmt: skip
 
 
 class Traced:
@@ -41,15 +35,18 @@ class Traced:
             raise ProblemError(f"{field} must be a function {call}, not {function!r:.80}")
 
         def shaped(*arguments: Any) -> Array:
-            return _as_shape(function(*arguments[:-1], unpacked(arguments[-1], params)), shape)
+            value = function(*arguments[:-1], unpacked(arguments[-1], params))
+            if field == "path_ineq" and any(
+                jnp.result_type(part) == np.bool_ for part in jax.tree.leaves(value)
+            ):
+                raise ValueError("it returned a comparison; for a <= b, return a - b")
+            return _as_shape(value, shape)
 
         try:
             self.closed = frozen_trace(shaped, *example.values())
             _check_indices(self.closed)
         except Exception as error:
-            advice = (text for kind, text in _TRACING_ADVICE if isinstance(error, kind))
-            reason = next(advice, None) or "failed: " + (str(error).strip() or repr(error)).splitlines()[0]
-            raise ProblemError(f"{call} {reason}") from error
+            raise ProblemError(f"{call} {diagnosis(error, field, function, list(example))}") from error
         if any(getattr(constant, "dtype", None) == np.float32 for constant in self.closed.consts):
             warnings.warn(
                 f"{field} uses float32 constants, good to 7 digits only; import shooting before making them",
@@ -69,13 +66,16 @@ class Traced:
 def _as_shape(value: Any, shape: tuple[int, ...] | None) -> Array:
     if value is None:
         raise ValueError("it returned None; add a return statement")
+    if isinstance(value, Mapping | set):
+        raise ValueError(f"it returned a {type(value).__name__}; return a number, or a list of numbers")
     if isinstance(value, list | tuple) and value:
+        check_size("its result", len(value), MAX_CONSTRAINTS)  # before each entry is traced
         value = jnp.concatenate([jnp.ravel(jnp.asarray(part)) for part in value])
     array = jnp.asarray(value)
     if jnp.iscomplexobj(array) or array.dtype == bool:
         raise ValueError(f"it returned {array.dtype} values; return real numbers")
     if shape is not None and array.size != np.prod(shape):
-        wanted = f"one value for each of the {shape[0]} states in x0" if shape else "one number"
+        wanted = f"one value for each of the {shape[0]} states in x0" if np.prod(shape) > 1 else "one number"
         raise ValueError(f"it returned shape {array.shape}; return {wanted}")
     return array.astype(float).reshape(-1 if shape is None else shape)
 

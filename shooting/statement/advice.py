@@ -1,0 +1,76 @@
+"""Why a user's function could not be traced, and what to write instead."""
+
+import dis
+import inspect
+from collections.abc import Callable, Sequence
+from types import TracebackType
+from typing import Any
+
+import jax
+
+_INTERPOLATION = "interpolates with NumPy or SciPy; write jnp.interp(t, times, values), with two arrays"
+_TABLE = (
+    "indexes a table by a value such as t; write jnp.asarray(table)[jnp.floor(t).astype(int)] to hold each "
+    "entry for a unit of time, or jnp.interp(t, times, jnp.asarray(table)) to join them"
+)
+_BY_ERROR = (
+    (jax.errors.TracerBoolConversionError, "branches on a value (if, max, min, and, or); use jnp.where, "
+     "jnp.maximum or jnp.minimum"),
+    (jax.errors.TracerArrayConversionError, "passes a value to NumPy; use jax.numpy (jnp.array, jnp.exp)"),
+    (jax.errors.TracerIntegerConversionError, "uses a value as a size or index; use a Python int there"),
+    (jax.errors.ConcretizationTypeError, "passes a value to math or float(); use jax.numpy (jnp.exp)"),
+)  # fmt: skip
+
+
+def diagnosis(error: Exception, field: str, function: Callable[..., Any], arguments: Sequence[str]) -> str:
+    """The rest of a sentence that starts with the call."""
+    if (own := _other_signature(function, len(arguments))) and isinstance(error, TypeError):
+        wanted = f"{field}({', '.join(arguments)})"
+        if field == "output":
+            wanted = "output(t, x, p), or as output(t, x, u, p) if it reads the control"
+        return f"failed: it takes {own}; define it as {wanted}"
+    if (
+        field == "output"
+        and len(arguments) == 3
+        and _other_signature(function, 4) is None
+        and "parameter 0" in str(error)
+    ):
+        return "failed: to read the control, define it as output(t, x, u, p), with no default for p"
+    general, text = next((advice for kind, advice in _BY_ERROR if isinstance(error, kind)), None), str(error)
+    links, link = [], error.__traceback__
+    while link:
+        links.append(link)
+        link = link.tb_next
+    if general and any(map(_interpolates, links)):
+        return _INTERPOLATION
+    if general and not isinstance(error, jax.errors.TracerBoolConversionError):
+        if "the `int` function" in text or any(map(_indexes, links)):
+            return _TABLE
+    elif ("Indexer must have integer" in text and "float" in text) or (
+        "converted to a scalar index" in text and any(map(_indexes, links))
+    ):
+        return _TABLE
+    return general or "failed: " + (text.strip() or repr(error)).splitlines()[0]
+
+
+def _other_signature(function: Callable[..., Any], count: int) -> str | None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return None
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        return f"({', '.join(signature.parameters)})"
+    return None
+
+
+def _interpolates(link: TracebackType) -> bool:
+    module, name = link.tb_frame.f_globals.get("__name__", ""), link.tb_frame.f_code.co_name
+    return module.startswith("scipy.interpolate") or (module.startswith("numpy.") and name == "interp")
+
+
+def _indexes(link: TracebackType) -> bool:
+    """NumPy's indexing leaves no frame of its own, so this looks at the instruction that failed."""
+    failed = (step for step in dis.get_instructions(link.tb_frame.f_code) if step.offset == link.tb_lasti)
+    return any(step.opname == "BINARY_SUBSCR" or step.argrepr == "[]" for step in failed)

@@ -1,10 +1,19 @@
 """Keep compiled code between runs of the command, since compiling is most of a first solve."""
 
+import glob
 import os
+import re
 import warnings
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
+
+_UNREADABLE = r"Error reading persistent compilation cache entry for '([^'/]+)'"
 
 
 def enable() -> None:
@@ -19,8 +28,24 @@ def enable() -> None:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
     seconds = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", float(seconds))
-    # After a full disk or a killed write JAX compiles afresh, which is all that is needed.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
+    warnings.filterwarnings("always", _UNREADABLE)
+    warnings.showwarning = partial(_mend_or_show, Path(folder), warnings.showwarning)
+
+
+def _mend_or_show(folder: Path, show: Callable[..., None], message: Any, *details: Any, **named: Any) -> None:
+    """JAX compiles afresh in place of an entry that was cut short, but writes only where there is no file.
+
+    Its warning, which comes before that write, gives the program's name but not the entry's key.
+    """
+    if not (unreadable := re.match(_UNREADABLE, str(message))):
+        return show(message, *details, **named)
+    for entry in folder.glob(f"{glob.escape(unreadable[1])}-*-cache"):
+        with suppress(OSError):
+            try:
+                zlib.decompress(entry.read_bytes())
+            except zlib.error:  # where JAX packs them another way, all of that name are made again
+                entry.unlink()
 
 
 def _writable_folder(given: str | None) -> str | None:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from shooting.cli import cache, proofs, solve, sweep
 from shooting.cli.arguments import parse
 from shooting.cli.console import say
+from shooting.files.atomic import DISK_FAULTS
 
 _COMMANDS = {"solve": solve.solve, "certify": proofs.certify, "verify": proofs.verify, "sweep": sweep.sweep}
 
@@ -31,6 +32,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except OSError as error:
+        if error.errno in DISK_FAULTS:
+            place = error.filename or "the output"
+            say(f"{place}: {error.strerror}; check the disk and its free space, then run the command again")
+            return 1
         say(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
         return 2
     except (ValueError, ModuleNotFoundError) as error:

@@ -2,10 +2,10 @@
 
 import sys
 
-from tqdm import tqdm
+from shooting.runtime.progress import Bar
 
 
 def say(message: str) -> None:
     """One line on stderr, above any progress bar, and without control characters."""
     line = "".join(c if c.isprintable() else " " for c in message)
-    tqdm.write(f"peakshoot: {line}", file=sys.stderr)
+    Bar.write(f"peakshoot: {line}", file=sys.stderr)

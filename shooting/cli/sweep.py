@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from tqdm import tqdm
 
 from shooting import batch
 from shooting.cli.console import say
 from shooting.cli.model import load_problem
 from shooting.cli.outputs import check_outputs
+from shooting.results.export import entry_names
+from shooting.results.run import Run
+from shooting.runtime.progress import Bar
 from shooting.statement.fingerprint import fingerprint
 from shooting.statement.problem import Problem, model_of
 from shooting.tables.results import Outcome, Results, open_results
@@ -30,7 +32,12 @@ def sweep(arguments: Namespace) -> bool:
     table = _read_scenarios(problem, arguments)
     axes = _plot_axes(table) if arguments.plot else {}
     settings = _settings(problem, arguments.gap)
-    with open_results(arguments.out, table, settings, overwrite=arguments.overwrite) as results:
+    costs = problem.running_cost is not None
+    extras = [heading for name in problem.free or () for heading in entry_names(name, problem.params[name])]
+    extras += ["peak"] * costs
+    with open_results(
+        arguments.out, table, settings, extras=extras, overwrite=arguments.overwrite
+    ) as results:
         for note in table.notes + results.notes:
             say(note)
         if results.done:
@@ -44,8 +51,9 @@ def sweep(arguments: Namespace) -> bool:
     if complete and arguments.plot:
         from shooting.results.plots import plot_sweep
 
-        lower, upper, status = map(np.array, zip(*outcomes, strict=True))
-        plot_sweep(axes, lower, upper, status == "reached", arguments.plot)
+        lower, upper, status = map(np.array, zip(*(outcome[:3] for outcome in outcomes), strict=True))
+        label = "least peak" + " plus running cost" * costs
+        plot_sweep(axes, lower, upper, status == "reached", arguments.plot, label)
     counts = Counter(outcome.status for outcome in outcomes)
     parts = [f"{count} {status}" for status, count in counts.most_common()]
     if not complete:
@@ -85,17 +93,24 @@ def _solve_the_rest(problem: Problem, results: Results, arguments: Namespace) ->
         return
     rows = {name: values[waiting] for name, values in table.values.items()}
     short = 0
-    with tqdm(total=len(table.rows), initial=len(results.done), unit="row", disable=None, leave=False) as bar:
+    with Bar(total=len(table.rows), initial=len(results.done), unit="row", disable=None, leave=False) as bar:
         for k, run in batch.solve_rows(problem, rows, gap=arguments.gap, backend=arguments.backend):
             if run.status == "interrupted":  # which is no answer, so the row stays to be done
                 raise KeyboardInterrupt
-            results.add(waiting[k], Outcome(run.lower, run.upper, run.status))
+            results.add(waiting[k], _outcome(problem, run))
             bar.update()
             if bar.disable and _passes_a_tenth(len(results.done), len(table.rows)):
                 say(f"{len(results.done)} of {len(table.rows)} rows")
             short += not run.success
             if not run.success and short <= _MAX_ROWS_EXPLAINED:
                 say(f"{arguments.table}, row {table.row_numbers[waiting[k]]}: {run.status}: {run.message}")
+
+
+def _outcome(problem: Problem, run: Run) -> Outcome:
+    extras = [value for name in problem.free or () for value in np.ravel(run.params[name])]
+    extras += [run.peak] * (problem.running_cost is not None)
+    # Without an admissible control, the free parameters are only first guesses.
+    return Outcome(run.lower, run.upper, run.status, tuple(np.where(np.isfinite(run.upper), extras, np.nan)))
 
 
 def _passes_a_tenth(done: int, total: int) -> bool:

@@ -10,20 +10,21 @@ from pathlib import Path
 from typing import BinaryIO
 
 FilePath = str | os.PathLike[str]
+DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)  # which are no fault of the input
 
 
 @contextmanager
 def replacing(path: FilePath) -> Iterator[BinaryIO]:
     """An open file that takes the place of `path` when the block ends without an error."""
     if _is_stream(path):
-        with open(path, "wb") as stream:
+        with naming(path), open(path, "wb") as stream:
             yield stream
         return
     check_writable(path)
     target = Path(os.path.realpath(path))  # a link stays a link
     draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
     try:
-        with open(draft, "xb") as file:
+        with naming(path), open(draft, "xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -32,6 +33,17 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def naming(path: FilePath) -> Iterator[None]:
+    """The error of a full disk names no file, or only a temporary one."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in DISK_FAULTS:
+            error.filename = os.fspath(path)
+        raise
 
 
 def check_writable(path: FilePath) -> None:

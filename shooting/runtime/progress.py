@@ -1,10 +1,20 @@
-"""A progress bar for one solve, on stderr."""
+"""Progress bars, on stderr."""
 
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from tqdm import tqdm
+
+
+class Bar(tqdm):
+    """tqdm's own lock would fix the start method of `multiprocessing`, and its monitor thread never ends."""
+
+    monitor_interval = 0
+
+
+Bar.set_lock(threading.RLock())
 
 
 @contextmanager
@@ -15,7 +25,7 @@ def gap_bar(
     total = len(epsilons) if epsilons else max(-math.log10(gap), 1.0)
     hidden = None if wanted is None else not wanted
     layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
-    with tqdm(
+    with Bar(
         total=total, desc="warm start and compilation", disable=hidden, leave=False, bar_format=layout
     ) as bar:
 

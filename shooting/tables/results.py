@@ -9,16 +9,15 @@ import io
 import json
 import math
 import os
-import sys
 from collections import defaultdict, deque
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
-from shooting.files.atomic import FilePath, replacing
-from shooting.files.cells import csv_line, number_cell
+from shooting.files.atomic import FilePath, naming, replacing
+from shooting.files.cells import csv_line, number_cell, text_cell
 from shooting.tables.table import RESULT_COLUMNS, Table
 
 VERSION = 1
@@ -29,55 +28,69 @@ class Outcome(NamedTuple):
     lower: float
     upper: float
     status: str
+    extras: tuple[float, ...] = ()  # a number for each of the further columns
 
 
 class Results:
     """The finished rows, by their index in the table."""
 
-    def __init__(self, path: Path, table: Table) -> None:
+    def __init__(self, path: Path, table: Table, extras: Sequence[str]) -> None:
         self.path, self.table = path, table
+        self.header = [*table.header, *RESULT_COLUMNS]
+        for name in map(text_cell, extras):
+            # The table may have a column of the same name, such as the first guess of a free parameter.
+            while name.casefold() in map(str.casefold, self.header):
+                name += "_chosen"
+            self.header.append(name)
         self.done: dict[int, Outcome] = {}
         self.notes: list[str] = []
 
     def add(self, index: int, outcome: Outcome) -> None:
         self.done[index] = outcome
-        with open(self.path, "ab") as file:
+        with naming(self.path), open(self.path, "ab") as file:
             file.write(self._line(index))
 
     def rewrite(self) -> None:
         """Put the file in the table's order, without any line that was cut short."""
         with replacing(self.path) as file:
-            file.write(_header_line(self.table))
+            file.write(csv_line(self.header))
             file.writelines(map(self._line, sorted(self.done)))
 
     def _line(self, index: int) -> bytes:
-        lower, upper, status = self.done[index]
-        return csv_line((*self.table.rows[index], number_cell(lower), number_cell(upper), status))
+        lower, upper, status, extras = self.done[index]
+        cells = number_cell(lower), number_cell(upper), status, *map(number_cell, extras)
+        return csv_line((*self.table.rows[index], *cells))
 
 
 def record_path(path: FilePath) -> Path:
-    return Path(f"{os.fspath(path)}.sweep")
+    """Beside the file itself, so that every link to it leads to one record and one lock."""
+    return Path(f"{os.path.realpath(path) if os.path.islink(path) else os.fspath(path)}.sweep")
 
 
 @contextmanager
 def open_results(
-    path: FilePath, table: Table, settings: dict[str, Any], *, overwrite: bool = False
+    path: FilePath,
+    table: Table,
+    settings: dict[str, Any],
+    *,
+    extras: Sequence[str] = (),
+    overwrite: bool = False,
 ) -> Iterator[Results]:
     """Resume or start the file. `settings` is JSON data: all else that the results depend on."""
-    results = Results(Path(path), table)
+    results = Results(Path(path), table, extras)
     if results.path.exists() and not results.path.is_file():
         raise ValueError(f"{path} is not a plain file, which a sweep needs in order to resume")
-    with _locked_record(path) as record:
+    with _locked(path):
         if results.path.exists() and not overwrite:
-            results.done = _read_done(results.path, table)
-        results.done = results.done if _is_resumable(results, record.read(), settings) else {}
+            results.done = _read_done(results)
+        # The first release kept the record beside a link.
+        records = (place for place in (record_path(path), Path(f"{path}.sweep")) if place.exists())
+        record = next(map(Path.read_bytes, records), b"")
+        results.done = results.done if _is_resumable(results, record, settings) else {}
         # In this order, so that a kill between the two never leaves old rows under new settings.
         results.rewrite()
-        if not results.done:
-            record.truncate(0)
-            record.write(json.dumps({"version": VERSION, "settings": settings}).encode())
-            record.flush()
-            os.fsync(record.fileno())
+        with replacing(record_path(path)) as file:
+            file.write(json.dumps({"version": VERSION, "settings": settings}).encode())
         try:
             yield results
         finally:
@@ -85,25 +98,23 @@ def open_results(
 
 
 @contextmanager
-def _locked_record(path: FilePath) -> Iterator[BinaryIO]:
-    """The lock ends with the process, so a killed sweep leaves none behind."""
-    with open(record_path(path), "a+b") as record:
-        if sys.platform != "win32":
-            import fcntl
+def _locked(path: FilePath) -> Iterator[None]:
+    """The lock ends with the process, so a killed sweep holds up no other."""
+    import filelock
 
-            try:
-                fcntl.flock(record, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise ValueError(f"another sweep is writing {path}; wait, or choose another --out") from None
-            except OSError:
-                pass  # some network file systems have no locks
-        record.seek(0)
-        try:
-            yield record
-        finally:
-            if os.fstat(record.fileno()).st_size == 0:
-                record.close()
-                record_path(path).unlink(missing_ok=True)
+    lock = filelock.FileLock(f"{record_path(path)}.lock")
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise ValueError(f"another sweep is writing {path}; wait, or choose another --out") from None
+    except (OSError, NotImplementedError):
+        pass  # some network file systems have no locks
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # Windows cannot remove an open file, and there the release does it
+            os.unlink(lock.lock_file)
+        lock.release()
 
 
 def _is_resumable(results: Results, record: bytes, settings: dict[str, Any]) -> bool:
@@ -133,21 +144,18 @@ def _is_resumable(results: Results, record: bytes, settings: dict[str, Any]) -> 
     return True
 
 
-def _header_line(table: Table) -> bytes:
-    return csv_line((*table.header, *RESULT_COLUMNS))
-
-
-def _read_done(path: Path, table: Table) -> dict[int, Outcome]:
+def _read_done(results: Results) -> dict[int, Outcome]:
     """The rows already in the file. Only the last may be incomplete, since that is all a kill can do."""
+    path, table = results.path, results.table
     data = path.read_bytes().rstrip(b"\0")  # a power cut can leave zeros at the end
-    if _header_line(table).startswith(data):
+    if csv_line(results.header).startswith(data):
         return {}
     text = data.decode("utf-8-sig", errors="replace")
     try:
         header, *rows = list(csv.reader(io.StringIO(text, newline=""))) or [[]]
     except csv.Error:
         header, rows = [], []
-    if header != [*table.header, *RESULT_COLUMNS]:
+    if header != results.header:
         raise ValueError(f"{path} exists, and does not have this table's columns; {_ADVICE}")
     if rows and not (text.endswith(("\n", "\r")) and len(rows[-1]) == len(header)):
         rows.pop()
@@ -159,9 +167,13 @@ def _read_done(path: Path, table: Table) -> dict[int, Outcome]:
         if not row:
             continue
         try:
-            *given, lower, upper, status = row
-            outcome = Outcome(float(lower or math.nan), float(upper or math.nan), status)
-            done[waiting[tuple(given)].popleft()] = outcome
+            if len(row) != len(header):
+                raise ValueError
+            given, (lower, upper, status, *extras) = row[: len(table.header)], row[len(table.header) :]
+            numbers = [float(cell or math.nan) for cell in (lower, upper, *extras)]
+            done[waiting[tuple(given)].popleft()] = Outcome(
+                numbers[0], numbers[1], status, tuple(numbers[2:])
+            )
         except (ValueError, IndexError):
             raise ValueError(
                 f"{path}, row {number}: this is not a result for this table; {_ADVICE}"

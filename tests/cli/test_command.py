@@ -1,5 +1,6 @@
 """The command, from its arguments to its output, files and exit status."""
 
+import errno
 import json
 import os
 import subprocess
@@ -116,3 +117,39 @@ def test_where_compiled_code_is_kept(tmp_path, variables, folder):
     assert (ended.returncode, ended.stdout, ended.stderr.count("\n")) == (2, "", 1)
     used = {path.parent for path in tmp_path.rglob("jit*")}
     assert used == ({tmp_path / folder} if folder else set())
+
+
+def test_a_full_disk_names_the_file_and_keeps_the_result(peakshoot, solver_gives, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    solver_gives(shooting.load(FOLDER / "run-v1.npz"))
+    monkeypatch.setattr(os, "fsync", full)
+    ended = peakshoot("solve", "toy", "--out", "run.npz")
+    assert ended.status == 1 and "upper  4.005" in ended.out and os.listdir() == []
+    assert ended.err.startswith("peakshoot: run.npz: No space left")
+
+
+CUT_SHORT = """
+import pathlib, jax
+from shooting.cli import cache
+cache.enable()
+def compile_both():
+    jax.clear_caches()
+    for power in (2, 3):
+        jax.jit(lambda x: x**power)(2.0)
+compile_both()
+cut, other = pathlib.Path("own").glob("jit__lambda*")
+whole = cut.stat().st_size
+cut.write_bytes(cut.read_bytes()[:40])
+compile_both()
+assert cut.stat().st_size > whole / 2
+"""
+
+
+def test_a_truncated_entry_of_the_compile_cache_is_replaced(tmp_path):
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "JAX_COMPILATION_CACHE_DIR": "own"}
+    ended = subprocess.run(
+        [sys.executable, "-c", CUT_SHORT], cwd=tmp_path, env=environment, capture_output=True
+    )
+    assert (ended.returncode, ended.stderr) == (0, b"")

@@ -1,6 +1,8 @@
 """The results file of a sweep, and resuming it. A formula stands in for the solver here."""
 
 import csv
+import errno
+import os
 import shutil
 from pathlib import Path
 from types import SimpleNamespace
@@ -154,7 +156,7 @@ def test_the_stored_results_of_version_1_still_resume(tmp_path):
         shutil.copy(FOLDER / name, tmp_path)
     table = read_table(FOLDER / "table-utf16.txt", {"beta": 0, "budget": 0})
     with open_results(tmp_path / "results-v1.csv", table, {"gap": 1e-4}) as results:
-        assert results.done == {1: (0.25, 0.5, "reached")}
+        assert results.done == {1: Outcome(0.25, 0.5, "reached")}
     (tmp_path / "results-v1.csv.sweep").write_text('{"version": 2, "settings": {}}')
     with pytest.raises(ValueError, match="newer"), open_results(tmp_path / "results-v1.csv", table, {}):
         pass
@@ -163,6 +165,62 @@ def test_the_stored_results_of_version_1_still_resume(tmp_path):
 def test_two_sweeps_cannot_share_a_file(peakshoot, solver):
     with open_results("out.csv", read_table("table.csv", {"beta": 0}), {}):
         assert "another sweep is writing" in peakshoot(*SWEEP).refusal()
+        Path("link.csv").symlink_to("out.csv")
+        assert "another sweep is writing" in peakshoot(*SWEEP[:-1], "link.csv").refusal()
+    assert sorted(os.listdir()) == ["link.csv", "out.csv", "out.csv.sweep", "table.csv"]
+
+
+def test_a_sweep_resumes_through_a_link(peakshoot, solver):
+    peakshoot(*SWEEP)
+    Path("link.csv").symlink_to("out.csv")
+    assert "resuming: 4 of 4" in peakshoot(*SWEEP[:-1], "link.csv").err
+    Path("out.csv.sweep").rename("link.csv.sweep")  # where the first release kept it
+    assert "resuming: 4 of 4" in peakshoot(*SWEEP[:-1], "link.csv").err
+    assert solver.solved == 4 and Path("link.csv").is_symlink()
+
+
+def test_a_full_disk_names_the_file_and_loses_no_row(peakshoot, solver, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as disk:
+        solver.after_row = lambda: disk.setattr("shooting.tables.results.csv_line", full)
+        ended = peakshoot(*SWEEP)
+    assert ended.status == 1 and "peakshoot: out.csv: No space left" in ended.err
+    solver.after_row = lambda: None
+    assert "resuming: 1 of 4" in peakshoot(*SWEEP).err and written() == RESULTS
+
+
+FREE_MODEL = """
+import dataclasses, shooting.models
+problem = dataclasses.replace(
+    shooting.models.sir(),
+    params={"beta": 0.2, "gamma": 0.1, "budget": 28, "=w": [1, 1]},
+    free={"gamma": (0, 1), "budget": (-5, 50), "=w": (0, 9)},
+    running_cost=lambda t, x, u, p: u[0],
+)
+"""
+
+
+def test_each_free_parameter_has_a_column(peakshoot, monkeypatch):
+    def solve_rows(problem, rows, **_):
+        for k, budget in enumerate(rows["budget"]):
+            chosen = {"gamma": 0.5, "budget": budget + 1, "=w": np.array([3, 4])}
+            bounds = dict(upper=9, peak=7) if budget > 0 else dict(upper=np.inf, status="infeasible")
+            yield k, made_run(params=chosen, **bounds)
+
+    monkeypatch.setattr(batch, "solve_rows", solve_rows)
+    Path("free.py").write_text(FREE_MODEL)
+    for table in ("budget\n10\n-1\n", "budget\n10\n-1\n20\n"):
+        Path("table.csv").write_text(table)
+        ended = peakshoot("sweep", "free.py", *SWEEP[2:], "--plot", "curve.png")
+    assert "resuming: 2 of 3" in ended.err and Path("curve.png").exists()
+    assert written() == [
+        ["budget", "lower", "upper", "status", "gamma", "budget_chosen", "'=w[0]", "'=w[1]", "peak"],
+        ["10", "3.9", "9.0", "reached", "0.5", "11.0", "3.0", "4.0", "7.0"],
+        ["-1", "3.9", "", "infeasible", "", "", "", "", ""],
+        ["20", "3.9", "9.0", "reached", "0.5", "21.0", "3.0", "4.0", "7.0"],
+    ]
 
 
 @pytest.mark.parametrize(

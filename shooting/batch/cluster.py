@@ -3,7 +3,10 @@
 import logging
 import os
 import pickle
+import signal
+import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
@@ -12,6 +15,7 @@ from jaxtyping import Float, Int
 
 from shooting.batch.frontier import places
 from shooting.batch.local import on_cores
+from shooting.batch.results import unsolved_run
 from shooting.errors import ProblemError
 from shooting.results.run import Run
 from shooting.statement.fingerprint import fingerprint
@@ -20,6 +24,7 @@ from shooting.statement.problem import Problem, model_of
 
 LARGEST_CHUNK = 256
 RETRIES = 5
+_STATISTICS = "RAY_USAGE_STATS_ENABLED"
 
 
 def on_cluster(problem: Problem, models: Sequence[Model], gap: float) -> Iterator[tuple[int, Run]]:
@@ -28,30 +33,55 @@ def on_cluster(problem: Problem, models: Sequence[Model], gap: float) -> Iterato
         import ray
         import ray.cloudpickle
     except ImportError:
-        raise ProblemError("backend 'ray' needs Ray: install peakshoot with its extra [ray]") from None
+        raise ProblemError("backend 'ray' needs Ray: pip install ray") from None
     pickled = _pickled(problem, ray.cloudpickle.dumps)
-    ours = not ray.is_initialized()
-    if ours:
-        os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
-        address = os.environ.get("RAY_ADDRESS")
-        local: dict[str, Any] = {} if address else dict(include_dashboard=False)
-        ray.init(address=address or "local", logging_level=logging.ERROR, **local)
-    running: dict[Any, np.ndarray] = {}
+    with _joined(ray):
+        running: dict[Any, np.ndarray] = {}
+        try:
+            task = ray.remote(max_retries=RETRIES)(_solve_chunk)
+            sent = ray.put(pickled)
+            size = np.clip(np.ceil(len(models) / ray.cluster_resources().get("CPU", 1)), 1, LARGEST_CHUNK)
+            for rows in _chunks(np.arange(len(models)), places(models), int(size)):
+                running[task.remote(sent, [dict(models[k].params) for k in rows], gap)] = rows
+            while running:
+                (done,), _ = ray.wait(list(running))
+                try:
+                    runs, fault = ray.get(done)
+                except ray.exceptions.RayError as error:
+                    runs, fault = {}, _described(error)
+                message = f"Its Ray task failed: {fault} Solve this row again, or use backend 'cpu'."
+                for k, row in enumerate(running.pop(done).tolist()):
+                    yield row, runs.get(k) or unsolved_run(models[row], {}, "worker_failed", message)
+        finally:
+            for unfinished in running:
+                ray.cancel(unfinished)
+
+
+@contextmanager
+def _joined(ray: Any) -> Iterator[None]:
+    """A cluster that is joined here is left again, and what Ray changed in this process is put back."""
+    if ray.is_initialized():
+        yield
+        return
+    handler, chosen = signal.getsignal(signal.SIGTERM), _STATISTICS in os.environ
+    os.environ.setdefault(_STATISTICS, "0")
+    address = os.environ.get("RAY_ADDRESS")
+    local: dict[str, Any] = {} if address else dict(include_dashboard=False)
     try:
-        task = ray.remote(max_retries=RETRIES)(_solve_chunk)
-        sent = ray.put(pickled)
-        size = np.clip(np.ceil(len(models) / ray.cluster_resources().get("CPU", 1)), 1, LARGEST_CHUNK)
-        for rows in _chunks(np.arange(len(models)), places(models), int(size)):
-            running[task.remote(sent, [dict(models[k].params) for k in rows], gap)] = rows
-        while running:
-            (done,), _ = ray.wait(list(running))
-            rows = running.pop(done)
-            yield from ((int(rows[k]), run) for k, run in ray.get(done))
+        ray.init(address=address or "local", logging_level=logging.ERROR, **local)
+        yield
     finally:
-        for unfinished in running:
-            ray.cancel(unfinished)
-        if ours:
-            ray.shutdown()
+        ray.shutdown()
+        if not chosen:
+            os.environ.pop(_STATISTICS, None)
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, handler)
+
+
+def _described(error: BaseException) -> str:
+    error = getattr(error, "cause", None) or error  # Ray wraps what a task raised
+    first_line = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}: {first_line:.300}".rstrip(".") + "."
 
 
 def _pickled(problem: Problem, dumps: Callable[[Any], bytes]) -> bytes:
@@ -79,8 +109,14 @@ def _chunks(
     return [chunk for half in np.array_split(rows, 2) for chunk in _chunks(half, where, size)]
 
 
-def _solve_chunk(pickled: bytes, rows: list[dict[str, Any]], gap: float) -> list[tuple[int, Run]]:
-    return list(on_cores([_model(pickled).with_params(params) for params in rows], gap, workers=1))
+def _solve_chunk(pickled: bytes, rows: list[dict[str, Any]], gap: float) -> tuple[dict[int, Run], str]:
+    """The rows that were finished, and what went wrong if that is not all of them."""
+    runs: dict[int, Run] = {}
+    try:
+        runs.update(on_cores([_model(pickled).with_params(params) for params in rows], gap, workers=1))
+    except Exception as error:
+        return runs, _described(error)
+    return runs, ""
 
 
 @lru_cache(maxsize=4)

@@ -38,7 +38,7 @@ class Batch:
         return f"<Batch of {len(self)} rows{counts}>"
 
 
-def invalid_run(model: Model, changes: dict[str, Any], reason: str) -> Run:
-    """For a row whose values do not make a problem."""
+def unsolved_run(model: Model, changes: dict[str, Any], status: str, reason: str) -> Run:
+    """For a row whose values do not make a problem, or whose worker was lost."""
     nothing: dict[str, Any] = dict(lower=np.nan, upper=np.nan, steps=(), sensitivities={}, _trajectories=None)
-    return Run(status="invalid", message=reason, **nothing, **model.labels(changes))
+    return Run(status=status, message=reason, **nothing, **model.labels(changes))

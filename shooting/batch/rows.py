@@ -6,15 +6,16 @@ from typing import Any
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
+from shooting.arguments import refuse_lossy
 from shooting.attempt import checked_gap
 from shooting.batch.cluster import on_cluster
 from shooting.batch.device import on_devices
 from shooting.batch.local import on_cores
-from shooting.batch.results import Batch, invalid_run
+from shooting.batch.results import Batch, unsolved_run
 from shooting.errors import ProblemError, unknown_parameter
 from shooting.results.run import Run
+from shooting.runtime.progress import Bar
 from shooting.statement.problem import Problem, model_of
 
 BACKENDS = ("auto", "cpu", "vmap", "ray")
@@ -41,7 +42,7 @@ def solve_batch(
     """
     finished, count = solve_rows(problem, rows, gap=gap, backend=backend), _read_rows(problem, rows)[1]
     hidden = None if progress is None else not progress
-    runs = dict(tqdm(finished, total=count, unit="row", leave=False, disable=hidden))
+    runs = dict(Bar(finished, total=count, unit="row", leave=False, disable=hidden))
     return Batch([runs[row] for row in range(count)])
 
 
@@ -64,7 +65,7 @@ def solve_rows(
             try:
                 valid[row] = model.with_params(changes)
             except ProblemError as error:
-                yield row, invalid_run(model, changes, str(error))
+                yield row, unsolved_run(model, changes, "invalid", str(error))
         indices = list(valid)
         yield from ((indices[k], run) for k, run in (solve(list(valid.values()), gap) if valid else ()))
 
@@ -78,9 +79,12 @@ def _read_rows(problem: Problem, rows: Any) -> tuple[dict[str, np.ndarray], int]
     for name in names:
         if name not in problem.params:
             raise ProblemError(f"rows: {unknown_parameter(name, problem.params)}")
+        refuse_lossy(f"rows[{name!r}]", rows[name])
         try:
+            if np.iscomplexobj(rows[name]):
+                raise TypeError
             columns[name] = column = np.array(rows[name], dtype=float)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             raise ProblemError(f"rows[{name!r}] must hold only numbers") from None
         shape = np.shape(problem.params[name])
         if column.shape != shape:

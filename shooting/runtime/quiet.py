@@ -12,7 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 _controller = cache(ThreadpoolController)
 _lock = threading.Lock()
-_limits: list[Any] = []  # one for each user; only the first remembers the caller's own setting
+_users: list["_Keeper"] = []  # the same keeper, once for each
 
 
 @contextmanager
@@ -22,12 +22,46 @@ def quiet_numerics() -> Iterator[None]:
     The matrices are small, and BLAS threads that spin between calls take the cores from XLA. For the
     same reason, work that the host drives step by step stays on the CPU even where there is a GPU.
     """
+    cpu = jax.local_devices(backend="cpu")[0]
+    with _shared_limit(), _one_thread(), np.errstate(all="ignore"), jax.default_device(cpu):
+        yield
+
+
+def _one_thread() -> Any:
+    """Some libraries take this for the calling thread, and others for the whole process."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+class _Keeper(threading.Thread):
+    """Holds the limit for solves that overlap, since only the thread that set it is allowed to lift it."""
+
+    def __init__(self) -> None:
+        super().__init__(daemon=True)
+        self.holding, self.released = threading.Event(), threading.Event()
+
+    def run(self) -> None:
+        try:
+            with _one_thread():
+                self.holding.set()
+                self.released.wait()
+        finally:
+            self.holding.set()
+
+
+@contextmanager
+def _shared_limit() -> Iterator[None]:
     with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
+        _users.append(keeper := _users[0] if _users else _Keeper())
     try:
-        with np.errstate(all="ignore"), jax.default_device(jax.local_devices(backend="cpu")[0]):
-            yield
+        with _lock:
+            if keeper.ident is None:
+                keeper.start()
+        keeper.holding.wait()
+        yield
     finally:
         with _lock:
-            if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()
+            _users.pop()
+            if not _users:
+                keeper.released.set()
+                if keeper.is_alive():
+                    keeper.join()

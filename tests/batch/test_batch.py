@@ -4,6 +4,8 @@ import re
 import subprocess
 import sys
 import threading
+from functools import partial
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +14,11 @@ import pytest
 
 import shooting
 from benchmarks.problems import sir_optimum
-from shooting.batch import device
+from shooting.batch import cluster, device
 from shooting.batch.neighbour import in_full
 from shooting.models import sir
 from shooting.runtime.deadline import Deadline
+from tests.fixtures import made_run
 from tests.fixtures.replay import assert_admissible_with_peak
 
 SIR = sir()
@@ -135,13 +138,43 @@ def horizon(p):
         os.kill(os.getpid(), signal.SIGKILL)
     return 300.0
 batch = shooting.solve_batch(dataclasses.replace(sir(), horizon=horizon), ROWS, backend="ray")
+assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL and "RAY_USAGE_STATS_ENABLED" not in os.environ
 """
 
 
 def test_ray_survives_the_death_of_a_worker(tmp_path, monkeypatch):
-    monkeypatch.delenv("RAY_ADDRESS", raising=False)
+    for name in ("RAY_ADDRESS", "RAY_USAGE_STATS_ENABLED"):
+        monkeypatch.delenv(name, raising=False)
     assert_all_hold(*in_new_process(WITH_A_WORKER_KILLED, tmp_path))
     assert (tmp_path / "killed").exists()
+
+
+def test_a_ray_task_that_fails_costs_only_its_unfinished_rows(monkeypatch):
+    """Ray's own calls are replaced by plain ones, and the solver by a formula."""
+    import ray
+
+    def on_cores(models, gap, workers):
+        for k, model in enumerate(models):
+            if model.params["phase"] == 3:
+                raise MemoryError("no room")
+            yield k, made_run(upper=model.params["phase"])
+
+    def get(task):
+        if task.args[1][0]["phase"] == 0:
+            raise ray.exceptions.WorkerCrashedError
+        return task()
+
+    def remote(**_):
+        return lambda function: SimpleNamespace(remote=lambda *arguments: partial(function, *arguments))
+
+    calls = dict(remote=remote, get=get, put=lambda value: value, wait=lambda tasks: (tasks[:1], tasks[1:]))
+    for name, call in dict(calls, is_initialized=lambda: True, cluster_resources=lambda: {"CPU": 4}).items():
+        monkeypatch.setattr(ray, name, call)
+    monkeypatch.setattr(cluster, "on_cores", on_cores)
+    batch = shooting.solve_batch(TWO_WELLS, {"phase": range(8)}, backend="ray")
+    np.testing.assert_equal(batch.upper, [np.nan, np.nan, 2, np.nan, 4, 5, 6, 7])
+    assert set(batch.status[[0, 1, 3]]) == {"worker_failed"} and batch[3].params == {"phase": 3}
+    assert "WorkerCrashedError" in batch[0].message and "MemoryError: no room" in batch[3].message
 
 
 def test_ray_refuses_a_model_that_would_reach_its_workers_changed_or_not_at_all():

@@ -8,21 +8,28 @@ import jax
 jax.config.update("jax_enable_x64", True)
 
 # ruff: noqa: E402
-from shooting.alternatives.direct import solve_direct
-from shooting.alternatives.feedback import solve_feedback
-from shooting.alternatives.grid import solve_grid
+from shooting import boundary, solver
+from shooting.alternatives import direct, feedback, grid
 from shooting.batch import Batch, solve_batch
 from shooting.errors import ProblemError
 from shooting.loading import load
 from shooting.pontryagin.running_peak.schedule import Schedule
 from shooting.pontryagin.running_peak.smoothing import lemma_parameters
+from shooting.proofs import search
 from shooting.proofs.certificate import Certificate
 from shooting.proofs.checker import verify
-from shooting.proofs.search import certify
 from shooting.results.record import Step
 from shooting.results.run import Run
-from shooting.solver import continuation, solve
 from shooting.statement.problem import Budget, Problem
+
+__version__ = "0.1.0"
+
+solve = boundary.public(solver.solve)
+continuation = boundary.public(solver.continuation)
+certify = boundary.public(search.certify)
+solve_direct = boundary.public(direct.solve_direct)
+solve_feedback = boundary.public(feedback.solve_feedback)
+solve_grid = boundary.public(grid.solve_grid)
 
 __all__ = [
     "Batch",

@@ -1,8 +1,9 @@
 """`solve_batch`: check the rows, and hand the valid ones to a back end."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import closing
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -13,10 +14,14 @@ from shooting.batch.cluster import on_cluster
 from shooting.batch.device import on_devices
 from shooting.batch.local import on_cores
 from shooting.batch.results import Batch, unsolved_run
+from shooting.boundary import for_user
 from shooting.errors import ProblemError, unknown_parameter
 from shooting.results.run import Run
 from shooting.runtime.progress import Bar
 from shooting.statement.problem import Problem, model_of
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 BACKENDS = ("auto", "cpu", "vmap", "ray")
 MAX_ROWS = 100_000
@@ -24,7 +29,7 @@ MAX_ROWS = 100_000
 
 def solve_batch(
     problem: Problem,
-    rows: Mapping[str, Any],
+    rows: "Mapping[str, Any] | DataFrame",
     *,
     gap: float = 1e-4,
     backend: str = "auto",
@@ -33,7 +38,7 @@ def solve_batch(
     """Solve the problem for each row of parameter values, to the standard of `solve`.
 
     Args:
-        rows: for each parameter that varies, an array with a value for each row.
+        rows: for each parameter that varies, an array with a value for each row; or a pandas DataFrame.
         backend: "cpu" (a thread on each core), "vmap" (many rows at once on every JAX device), "ray"
             (a cluster; needs the extra `ray`), or "auto": "vmap" where there is an accelerator, else "cpu".
         progress: whether to draw a bar on stderr; by default only on a terminal.
@@ -43,7 +48,8 @@ def solve_batch(
     finished, count = solve_rows(problem, rows, gap=gap, backend=backend), _read_rows(problem, rows)[1]
     hidden = None if progress is None else not progress
     runs = dict(Bar(finished, total=count, unit="row", leave=False, disable=hidden))
-    return Batch([runs[row] for row in range(count)])
+    index = getattr(rows, "index", None) if hasattr(rows, "columns") else None
+    return Batch([runs[row] for row in range(count)], list(rows.keys()), index)
 
 
 def solve_rows(
@@ -66,8 +72,10 @@ def solve_rows(
                 valid[row] = model.with_params(changes)
             except ProblemError as error:
                 yield row, unsolved_run(model, changes, "invalid", str(error))
-        indices = list(valid)
-        yield from ((indices[k], run) for k, run in (solve(list(valid.values()), gap) if valid else ()))
+        indices, models = list(valid), list(valid.values())
+        if valid:
+            with closing(solve(models, gap)) as runs:
+                yield from ((indices[k], for_user(models[k], run)) for k, run in runs)
 
     return finished()
 
@@ -78,12 +86,16 @@ def _read_rows(problem: Problem, rows: Any) -> tuple[dict[str, np.ndarray], int]
     columns, counts = {}, {}
     for name in names:
         if name not in problem.params:
-            raise ProblemError(f"rows: {unknown_parameter(name, problem.params)}")
+            hint = f". If it is a label, pass rows.set_index({name!r})" * hasattr(rows, "set_index")
+            raise ProblemError(f"rows: {unknown_parameter(name, problem.params)}{hint}")
+        if names.count(name) > 1:
+            raise ProblemError(f"rows has several columns named {name!r}; drop all but one")
         refuse_lossy(f"rows[{name!r}]", rows[name])
         try:
             if np.iscomplexobj(rows[name]):
                 raise TypeError
-            columns[name] = column = np.array(rows[name], dtype=float)
+            boxed = getattr(rows[name], "dtype", None) == np.object_  # a column with an array in each cell
+            columns[name] = column = np.array(rows[name].tolist() if boxed else rows[name], dtype=float)
         except (TypeError, ValueError, OverflowError):
             raise ProblemError(f"rows[{name!r}] must hold only numbers") from None
         shape = np.shape(problem.params[name])

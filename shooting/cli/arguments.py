@@ -3,9 +3,9 @@
 import argparse
 import math
 from collections.abc import Sequence
-from importlib import metadata
 from typing import NoReturn
 
+from shooting import __version__
 from shooting.models import BUILT_IN
 
 
@@ -21,7 +21,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         epilog="Exit status: 0 reached, 1 ran and fell short, 2 bad input.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"peakshoot {_version()}")
+    parser.add_argument("--version", action="version", version=f"peakshoot {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="{solve,certify,verify,sweep}")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
@@ -86,10 +86,3 @@ def _positive(text: str) -> float:
     if not 0 < number < math.inf:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
     return number
-
-
-def _version() -> str:
-    try:
-        return metadata.version("peakshoot")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"

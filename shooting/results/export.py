@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from shooting.arguments import finite_array
 from shooting.files.atomic import FilePath, replacing
 from shooting.files.cells import csv_line, number_cell, text_cell
-from shooting.results.record import Record, held_by
+from shooting.results.record import Record, Trajectories, held_by
 
 
 def write_trajectories(run: Record, path: FilePath) -> None:
@@ -19,12 +20,9 @@ def write_trajectories(run: Record, path: FilePath) -> None:
         file.writelines(csv_line(map(number_cell, row)) for row in rows)
 
 
-def trajectory_columns(run: Record) -> dict[str, Float[np.ndarray, " times"]]:
+def trajectory_columns(run: Record, times: Any = None) -> dict[str, Float[np.ndarray, " times"]]:
     held = held_by(run)
-    # The control's own samples crowd where it switches, which an even grid would step over.
-    curves = (held.control, held.state)
-    times = np.unique(np.concatenate([c.times[:, :-1].ravel() for c in curves] + [held.state.breaks[-1:]]))
-    times = times[np.append(np.diff(times) > 1e-14 * np.abs(times).max(), True)]
+    times = _own_times(held) if times is None else finite_array("times", times).ravel()
     outputs = held.outputs(times)
     names = ["time", "output", *run.state_names, *run.control_names]
     columns = [times, outputs.max(axis=1), held.state(times), held.controls(times)]
@@ -38,6 +36,21 @@ def trajectory_columns(run: Record) -> dict[str, Float[np.ndarray, " times"]]:
         names += [f"path_ineq[{k}]" for k in range(held.path.samples.shape[2])]
         columns.append(held.path(times))
     return dict(zip(distinct(names), np.column_stack(columns).T, strict=True))
+
+
+def _own_times(held: Trajectories) -> Float[np.ndarray, " times"]:
+    """The control's own samples crowd where it switches, which an even grid would step over."""
+    curves = (held.control, held.state)
+    times = np.unique(np.concatenate([c.times[:, :-1].ravel() for c in curves] + [held.state.breaks[-1:]]))
+    return times[np.append(np.diff(times) > 1e-14 * np.abs(times).max(), True)]
+
+
+def data_frame(columns: dict[str, Any], index: Any = None) -> Any:
+    try:
+        import pandas
+    except ImportError:
+        raise ModuleNotFoundError("to_frame needs pandas: pip install pandas", name="pandas") from None
+    return pandas.DataFrame(columns, index=index)
 
 
 def entry_names(name: str, value: Any) -> list[str]:

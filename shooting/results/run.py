@@ -1,16 +1,17 @@
 """The result of `solve`, and what can be done with it."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from shooting.files.atomic import FilePath
-from shooting.results.export import write_trajectories
+from shooting.results.export import data_frame, trajectory_columns, write_trajectories
 from shooting.results.record import Record
 from shooting.results.report import as_html, as_text
 from shooting.results.storing import save_run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -28,7 +29,9 @@ class Run(Record):
         free: the names of the parameters that the solver chose. `params` holds their values.
         steps: the extremals of the continuation, in order.
         sensitivities: d optimum / d parameter, by name.
-        params, state_names, control_names: those of the problem that was solved.
+        params: those of the problem that was solved.
+        state_names: its labels for the states.
+        control_names: its labels for the controls.
     """
 
     def plot(self, path: FilePath | None = None) -> "Figure":
@@ -44,6 +47,10 @@ class Run(Record):
     def to_csv(self, path: FilePath) -> None:
         """Write the time, output, states, controls and costates as columns of a CSV file."""
         write_trajectories(self, path)
+
+    def to_frame(self, times: Any = None) -> "DataFrame":
+        """The columns of `to_csv` as a pandas DataFrame, at `times` or else at the solver's own."""
+        return data_frame(trajectory_columns(self, times))
 
     def __repr__(self) -> str:
         return as_text(self)

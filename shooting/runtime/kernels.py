@@ -9,7 +9,10 @@ import jax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 # XLA's older CPU code generator compiles these many small kernels in half the time, and they run as fast.
-QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
+# XLA refuses an option that it no longer has, so later releases of JAX get none.
+QUICK_COMPILE: dict[str, Any] = {}
+if jax.__version_info__ < (0, 11):
+    QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
 
 
 def compiled(function: Callable[..., Any], statics: int = 1, inlined: bool = False) -> Callable[..., Any]:

@@ -8,6 +8,8 @@ from typing import Any
 
 import jax
 
+from shooting.statement.terms import Terms, guess
+
 _INTERPOLATION = "interpolates with NumPy or SciPy; write jnp.interp(t, times, values), with two arrays"
 _TABLE = (
     "indexes a table by a value such as t; write jnp.asarray(table)[jnp.floor(t).astype(int)] to hold each "
@@ -22,7 +24,9 @@ _BY_ERROR = (
 )  # fmt: skip
 
 
-def diagnosis(error: Exception, field: str, function: Callable[..., Any], arguments: Sequence[str]) -> str:
+def diagnosis(
+    error: Exception, field: str, function: Callable[..., Any], arguments: Sequence[str], terms: Terms
+) -> str:
     """The rest of a sentence that starts with the call."""
     if (own := _other_signature(function, len(arguments))) and isinstance(error, TypeError):
         wanted = f"{field}({', '.join(arguments)})"
@@ -36,6 +40,8 @@ def diagnosis(error: Exception, field: str, function: Callable[..., Any], argume
         and "parameter 0" in str(error)
     ):
         return "failed: to read the control, define it as output(t, x, u, p), with no default for p"
+    if misuse := _misused_names(error, terms):
+        return misuse
     general, text = next((advice for kind, advice in _BY_ERROR if isinstance(error, kind)), None), str(error)
     links, link = [], error.__traceback__
     while link:
@@ -50,7 +56,30 @@ def diagnosis(error: Exception, field: str, function: Callable[..., Any], argume
         "converted to a scalar index" in text and any(map(_indexes, links))
     ):
         return _TABLE
-    return general or "failed: " + (text.strip() or repr(error)).splitlines()[0]
+    reason = (
+        general
+        or "failed: "
+        + (repr(error) if isinstance(error, KeyError) else text.strip() or repr(error)).splitlines()[0]
+    )
+    named = [
+        f"{letter}[{keys[0]!r}]" for letter, keys in (("x", terms.states), ("u", terms.controls)) if keys
+    ]
+    # Unpacking a dict gives its keys, which then fail in any number of ways.
+    if named and not general and isinstance(error, TypeError | AttributeError | KeyError):
+        reason += f" (what is given as a dict arrives as one: read it like {' and '.join(named)})"
+    return reason
+
+
+def _misused_names(error: Exception, terms: Terms) -> str | None:
+    named = {letter: keys for letter, keys in (("x", terms.states), ("u", terms.controls)) if keys}
+    if "string indexing" in str(error):
+        return "reads an array by name; give x0 as a dict to name x, and control_bounds as one to name u"
+    if named and isinstance(error, KeyError) and error.args and isinstance(key := error.args[0], str):
+        for letter, keys in named.items():
+            if key in keys:
+                return f"looks for {key!r} where it is not; write {letter}[{key!r}]"
+        return f"reads {key!r}, which is no state or control{guess(key, sum(named.values(), ()))}"
+    return None
 
 
 def _other_signature(function: Callable[..., Any], count: int) -> str | None:

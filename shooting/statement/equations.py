@@ -12,38 +12,48 @@ from shooting.arguments import check_size
 from shooting.errors import ProblemError
 from shooting.runtime.kernels import compiled
 from shooting.statement.branches import Branches
-from shooting.statement.inputs import MAX_CONSTRAINTS, Numbers, Parameters
+from shooting.statement.inputs import MAX_CONSTRAINTS, Numbers, Parameters, unpacked
+from shooting.statement.terms import Terms
 from shooting.statement.tracing import Function, Traced
 
 
 class Equations:
     """The functions of a problem, shared by all its `with_params` copies.
 
-    Each takes the parameters as one vector `p`. `outputs` and `path_ineq` are vectors, and `running_cost`
+    Each takes arrays, the time since the start, and the parameters as one vector `p`.
+    `outputs` and `path_ineq` are vectors, and `running_cost`
     is a vector of one entry or none; those three, like `dynamics` and `rates`, take `(t, x, u, p)`.
     """
 
     def __init__(
-        self, given: Mapping[str, Any], rates: Sequence[Function], params: Parameters, numbers: Numbers
+        self,
+        given: Mapping[str, Any],
+        rates: Sequence[Function],
+        params: Parameters,
+        numbers: Numbers,
+        terms: Terms,
     ) -> None:
+        self.terms, self._names = terms, params
         self.states, self.controls, self.budgets = len(numbers.x0), len(numbers.low), len(rates)
         along = dict(t=np.zeros(()), x=numbers.x0, u=numbers.low, p=numbers.params)
         at_end = dict(x=numbers.x0, p=numbers.params)
 
         def vector(field: str, example: dict[str, Any], shape: tuple[int, ...] | None = None) -> Traced:
             if given[field] is None and field != "output":
-                return Traced(field, lambda *_: np.zeros(0), example, params, None)
-            traced = Traced(field, given[field], example, params, shape)
+                return Traced(field, lambda *_: np.zeros(0), example, params, None, terms)
+            traced = Traced(field, given[field], example, params, shape, terms)
             check_size(field, traced.size, MAX_CONSTRAINTS)
             return traced
 
-        self.dynamics = Traced("dynamics", given["dynamics"], along, params, (self.states,))
+        self.dynamics = Traced("dynamics", given["dynamics"], along, params, (self.states,), terms)
         with_control = _takes_four(given["output"])
         self._output = vector("output", along if with_control else dict(t=along["t"], **at_end))
         if not self._output.size:
             raise ProblemError("output returned nothing; return a number, or a list of numbers")
         self._with_control, self.reads_control = with_control, with_control and self._output.reads(2)
-        self._rates = [Traced(f"budgets[{k}].rate", rate, along, params, ()) for k, rate in enumerate(rates)]
+        self._rates = [
+            Traced(f"budgets[{k}].rate", rate, along, params, (), terms) for k, rate in enumerate(rates)
+        ]
         self.path_ineq, self.running_cost = vector("path_ineq", along), vector("running_cost", along, (1,))
         self.terminal_eq, self.terminal_ineq = vector("terminal_eq", at_end), vector("terminal_ineq", at_end)
         self.equalities, self.inequalities = self.terminal_eq.size, self.terminal_ineq.size
@@ -55,7 +65,7 @@ class Equations:
         if (
             self.entries == 1 and not with_control
         ):  # as it always was traced, since sweeps store a digest of it
-            self._scalar = Traced("output", given["output"], dict(t=along["t"], **at_end), params, ())
+            self._scalar = Traced("output", given["output"], dict(t=along["t"], **at_end), params, (), terms)
         self.cache: dict[Any, Any] = {}  # what later stages build and compile from these functions
 
     def outputs(self, t: Array, x: Array, u: Array, p: Array) -> Float[Array, " entries"]:
@@ -87,8 +97,9 @@ class Equations:
                 return float(np.max(np.asarray(values["output"])))
             if not np.any(numbers.high - numbers.low > 1e3):
                 break
+        start = float(self.terms.start_time(unpacked(numbers.params, self._names)))
         raise ProblemError(
-            f"{broken[0]} gives NaN or infinity at t = 0, x = x0, u = {u.tolist()}; look for a "
+            f"{broken[0]} gives NaN or infinity at t = {start:g}, x = x0, u = {u.tolist()}; look for a "
             "division by zero, or a log or root of a negative number, and check x0 and params"
         )
 

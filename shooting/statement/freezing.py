@@ -48,6 +48,8 @@ class FrozenField:
 
 def frozen_field(given: Any, params: Parameters) -> Any:
     """A value or a function of `p`, as it is now. A function that JAX cannot trace stays as it is."""
+    if isinstance(given, FrozenField):
+        return given
     if not callable(given):
         return np.array(() if given is None else given, float)
     try:

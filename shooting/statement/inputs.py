@@ -59,12 +59,16 @@ def read_parameters(params: Any) -> Parameters:
     return Parameters({name: array if array.ndim else array.item() for name, array in arrays.items()})
 
 
-def read_names(field: str, names: Any, count: int, letter: str) -> tuple[str, ...]:
+def read_names(
+    field: str, names: Any, count: int, letter: str, keys: tuple[str, ...] | None
+) -> tuple[str, ...]:
     if names is None:
-        return tuple(f"{letter}[{k}]" for k in range(count))
+        return keys or tuple(f"{letter}[{k}]" for k in range(count))
     names = (names,) if isinstance(names, str) or not isinstance(names, Iterable) else tuple(names)
     if len(names) != count or not all(isinstance(name, str) for name in names):
         raise ProblemError(f"{field} must be a list of {count} strings, not {names!r:.80}")
+    if keys and names != keys:
+        raise ProblemError(f"{field} differs from the keys that name {letter} already; leave it out")
     return tuple(map(str, names))
 
 
@@ -86,9 +90,16 @@ def read_breakpoints(given: Any, params: Parameters) -> Float[np.ndarray, " brea
     return times
 
 
-def read_numbers(params: Parameters, x0: Any, horizon: Any, bounds: Any, *limits: Any) -> Numbers:
-    """Each of the fields is a value, or a function of the parameters that gives one."""
+def read_numbers(
+    params: Parameters, x0: Any, horizon: Any, bounds: Any, *limits: Any, shifted: bool = False
+) -> Numbers:
+    """Each of the fields is a value, or a function of the parameters that gives one.
 
+    If the problem has a start_time, it is `shifted`, and `horizon` here is what lies between the two.
+    """
+    duration = finite_number("horizon", value_of("horizon", horizon, params))
+    if shifted and duration <= 0:
+        raise ProblemError("horizon is the final time, so it must be later than start_time")
     start = finite_array("x0", value_of("x0", x0, params))
     if start.ndim > 1 or start.size == 0:
         raise ProblemError(f"x0 must be a flat list with a number for each state, not shape {start.shape}")
@@ -99,7 +110,7 @@ def read_numbers(params: Parameters, x0: Any, horizon: Any, bounds: Any, *limits
     return Numbers(
         params=np.concatenate([np.ravel(value) for value in params.values()] or [np.zeros(0)]),
         x0=start.reshape(-1),
-        horizon=positive_number("horizon", value_of("horizon", horizon, params)),
+        horizon=positive_number("horizon", duration),
         low=low,
         high=high,
         limits=np.array(

@@ -46,6 +46,12 @@ class Model(NamedTuple):
         return [name for name, has in present.items() if has]
 
     @property
+    def start_time(self) -> float:
+        """On the user's clock. Every other time here, the horizon included, is counted from it."""
+        terms = getattr(self.equations, "terms", None)  # a helper process has none
+        return float(terms.start_time(self.params)) if terms else 0.0
+
+    @property
     def floor(self) -> float:
         """A lower bound that needs no solve: y(0), where nothing can change that."""
         e = self.equations
@@ -70,6 +76,10 @@ class Model(NamedTuple):
                 read_breakpoints(self.breakpoint_field, params)
             except ProblemError as error:
                 raise ProblemError(f"at a bound of free, {error}; narrow the bounds in free") from error
+            if self.equations.terms.start_time(params) != self.start_time:
+                raise ProblemError(
+                    "start_time(p) reads a free parameter; keep it fixed, and free the horizon"
+                )
             for label, field in zip(labels, (*self.fields, self.breakpoint_field), strict=True):
                 opaque = callable(field) and not isinstance(field, FrozenField)
                 if opaque and not np.array_equal(field(params), field(self.params)):
@@ -78,7 +88,7 @@ class Model(NamedTuple):
                     )
 
     def numbers_for(self, params: Parameters) -> Numbers:
-        return read_numbers(params, *self.fields)
+        return read_numbers(params, *self.fields, shifted=self.equations.terms.shifted)
 
     def labels(self, changes: dict[str, Any]) -> dict[str, Any]:
         """The fields by which a `Run` says what it is a run of."""

@@ -6,12 +6,14 @@ from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
 
+from shooting.arguments import finite_number
 from shooting.errors import ProblemError
 from shooting.statement.equations import Equations
 from shooting.statement.free import read_free
 from shooting.statement.freezing import frozen_field
-from shooting.statement.inputs import read_breakpoints, read_names, read_numbers, read_parameters
+from shooting.statement.inputs import read_breakpoints, read_names, read_numbers, read_parameters, value_of
 from shooting.statement.model import Model
+from shooting.statement.terms import read_terms
 
 
 @dataclass(frozen=True)
@@ -24,14 +26,16 @@ class Budget:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Problem:
-    """Minimise the maximum of `output` over [0, horizon], by the choice of a bounded control.
+    """Minimise the maximum of `output` from `start_time` to `horizon`, by the choice of a control.
 
     Attributes:
         dynamics: `(t, x, u, p) -> dx/dt`, written with `jax.numpy`.
         output: `(t, x, p) -> y`, or `(t, x, u, p) -> y`. The peak of a vector is that of its largest entry.
-        x0: the state at t = 0.
+        x0: the state at the start. If it is a dict, the functions get `x` as one, and `dynamics` returns one.
+        start_time: the time of `x0`.
         horizon: the final time.
-        control_bounds: a `(low, high)` pair for each control. Either may be infinite.
+        control_bounds: a `(low, high)` pair for each control. Either may be infinite. If it is a
+            dict, the functions get `u` as one.
         budgets: limits on integrals along the trajectory.
         terminal_eq: `(x, p) ->` values that must be 0 at the final time.
         terminal_ineq: `(x, p) ->` values that must be at most 0 at the final time.
@@ -40,16 +44,18 @@ class Problem:
         free: a `(low, high)` for each entry of `params` that the solver is to choose.
         breakpoints: times at which the model jumps or bends. The solver finds nearly all by itself.
         params: the numbers, or arrays, that the functions read from `p`.
-        state_names, control_names: labels for plots and files.
+        state_names: labels for plots and files, if `x0` is not a dict.
+        control_names: likewise, if `control_bounds` is not.
 
-    `x0`, `horizon`, `control_bounds` and `breakpoints` may each be a function of `p`. A malformed
-    problem raises `ProblemError` here, before any solve.
+    `x0`, `start_time`, `horizon`, `control_bounds` and `breakpoints` may each be a function of `p`.
+    A malformed problem raises `ProblemError` here, before any solve.
     """
 
     dynamics: Callable[..., Any]
     output: Callable[..., Any]
     x0: Any
     horizon: Any
+    start_time: Any = 0.0
     control_bounds: Any
     budgets: Sequence[Budget] = ()
     terminal_eq: Callable[..., Any] | None = None
@@ -68,21 +74,31 @@ class Problem:
             read_parameters({} if self.params is None else self.params),
             _read_budgets(self.budgets),
         )
-        given = self.x0, self.horizon, self.control_bounds, *(budget.limit for budget in budgets)
-        numbers, rates = read_numbers(params, *given), [budget.rate for budget in budgets]
-        equations = Equations(vars(self), rates, params, numbers)
-        breakpoints = read_breakpoints(self.breakpoints, params)
+        terms, x0, bounds = read_terms(self.x0, self.control_bounds, self.start_time, params)
+        horizon, breakpoints = self.horizon, self.breakpoints
+        if terms.shifted:  # each is checked as it was given, before any arithmetic on it
+            finite_number("horizon", value_of("horizon", horizon, params))
+            read_breakpoints(breakpoints, params)
+            horizon, breakpoints = (
+                terms.elapsed(frozen_field(f, params), params) for f in (horizon, breakpoints)
+            )
+        given = x0, horizon, bounds, *(budget.limit for budget in budgets)
+        numbers, times = (
+            read_numbers(params, *given, shifted=terms.shifted),
+            read_breakpoints(breakpoints, params),
+        )
+        equations = Equations(vars(self), [budget.rate for budget in budgets], params, numbers, terms)
         model = Model(
             equations,
             tuple(frozen_field(part, params) for part in given),
-            frozen_field(self.breakpoints, params),
+            frozen_field(breakpoints, params),
             read_free(self.free, params),
             params,
             numbers,
-            breakpoints,
+            times,
             equations.initial_output(numbers),
-            read_names("state_names", self.state_names, equations.states, "x"),
-            read_names("control_names", self.control_names, equations.controls, "u"),
+            read_names("state_names", self.state_names, equations.states, "x", terms.states),
+            read_names("control_names", self.control_names, equations.controls, "u", terms.controls),
         )
         model.check_free()
         vars(self).update(budgets=budgets, params=params, _model=model)

@@ -15,6 +15,7 @@ from shooting.errors import ProblemError
 from shooting.statement.advice import diagnosis
 from shooting.statement.freezing import frozen_trace
 from shooting.statement.inputs import MAX_CONSTRAINTS, Parameters, unpacked
+from shooting.statement.terms import Keys, Terms, in_order
 
 Function = Callable[..., Any]
 
@@ -29,13 +30,18 @@ class Traced:
         example: dict[str, Any],
         params: Parameters,
         shape: tuple[int, ...] | None,
+        terms: Terms,
     ) -> None:
         call = f"{field}({', '.join(example)})"
         if not callable(function):
             raise ProblemError(f"{field} must be a function {call}, not {function!r:.80}")
 
         def shaped(*arguments: Any) -> Array:
-            value = function(*arguments[:-1], unpacked(arguments[-1], params))
+            value = function(
+                *terms.arguments(dict(zip(example, arguments, strict=True)), unpacked(arguments[-1], params))
+            )
+            if field == "dynamics":
+                value = _rates(value, terms.states)
             if field == "path_ineq" and any(
                 jnp.result_type(part) == np.bool_ for part in jax.tree.leaves(value)
             ):
@@ -46,7 +52,7 @@ class Traced:
             self.closed = frozen_trace(shaped, *example.values())
             _check_indices(self.closed)
         except Exception as error:
-            raise ProblemError(f"{call} {diagnosis(error, field, function, list(example))}") from error
+            raise ProblemError(f"{call} {diagnosis(error, field, function, list(example), terms)}") from error
         if any(getattr(constant, "dtype", None) == np.float32 for constant in self.closed.consts):
             warnings.warn(
                 f"{field} uses float32 constants, good to 7 digits only; import shooting before making them",
@@ -59,8 +65,25 @@ class Traced:
 
     def reads(self, position: int) -> bool:
         jaxpr = self.closed.jaxpr
-        used = [*jaxpr.outvars, *(variable for equation in jaxpr.eqns for variable in equation.invars)]
-        return any(variable is jaxpr.invars[position] for variable in used)
+        needed = set(map(id, jaxpr.outvars))
+        for equation in reversed(jaxpr.eqns):  # an argument that is only unpacked is not read
+            if not needed.isdisjoint(map(id, equation.outvars)):
+                needed.update(map(id, equation.invars))
+        return id(jaxpr.invars[position]) in needed
+
+
+def _rates(value: Any, keys: Keys) -> Any:
+    if keys is None and isinstance(value, Mapping):
+        raise ValueError("it returned a dict; return a list, or give x0 as a dict too")
+    if keys is None or value is None:
+        return value
+    if not isinstance(value, Mapping):
+        raise ValueError(f"x0 is a dict, so return one too, with the keys {', '.join(keys)}")
+    rates = in_order(value, keys, "x0")
+    for key, rate in zip(keys, rates, strict=True):
+        if jnp.asarray(rate).size != 1:
+            raise ValueError(f"it returned shape {jnp.asarray(rate).shape} for {key!r}; return one number")
+    return rates
 
 
 def _as_shape(value: Any, shape: tuple[int, ...] | None) -> Array:

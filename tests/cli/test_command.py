@@ -153,3 +153,7 @@ def test_a_truncated_entry_of_the_compile_cache_is_replaced(tmp_path):
         [sys.executable, "-c", CUT_SHORT], cwd=tmp_path, env=environment, capture_output=True
     )
     assert (ended.returncode, ended.stderr) == (0, b"")
+
+
+def test_the_version_is_the_packages(peakshoot):
+    assert peakshoot("--version")[:2] == (0, f"peakshoot {shooting.__version__}\n")

@@ -1,0 +1,90 @@
+"""Where the public functions meet the solver, which knows only arrays and times that start at 0."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from shooting.arguments import finite_array
+from shooting.results.curve import Curve
+from shooting.results.record import FunctionsOfTime, Trajectories
+from shooting.statement.model import Model
+from shooting.statement.problem import model_of
+from shooting.statement.terms import Keys, in_order
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def public(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`function` of a problem, taking and giving that problem's names and times."""
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def translating(*positional: Any, **named: Any) -> Any:
+        call = signature.bind(*positional, **named)
+        model = model_of(call.arguments["problem"])
+        for name, value in call.arguments.items():
+            if isinstance(value, FunctionsOfTime):
+                call.arguments[name] = _moved(value, -model.start_time, None, None)
+            elif name == "start" and callable(value):
+                call.arguments[name] = functools.partial(_guess_at, model, value)
+            elif name == "times" and value is not None and model.start_time:
+                call.arguments[name] = finite_array("times", value) - model.start_time
+        result: Any = function(*call.args, **call.kwargs)
+        if isinstance(result, Iterator):
+            return (for_user(model, step) for step in result)
+        return for_user(model, result)
+
+    translating.__module__ = "shooting"  # where pickle must look for it
+    return translating
+
+
+def for_user(model: Model, result: Result) -> Result:
+    terms = model.equations.terms
+    if not isinstance(result, FunctionsOfTime) or not (terms.states or terms.controls or terms.shifted):
+        return result
+    return _moved(result, model.start_time, terms.states, terms.controls)
+
+
+def _guess_at(model: Model, guess: Callable[[float], Any], t: float) -> Any:
+    terms, value = model.equations.terms, guess(t + model.start_time)
+
+    def listed(part: Any, keys: Keys, field: str) -> Any:
+        return np.array(in_order(part, keys, field)) if keys and isinstance(part, Mapping) else part
+
+    if isinstance(value, tuple | list) and len(value) == 2 and any(isinstance(v, Mapping) for v in value):
+        return listed(value[0], terms.states, "x0"), listed(value[1], terms.controls, "control_bounds")
+    return listed(value, terms.controls, "control_bounds")
+
+
+def _moved(result: Any, by: float, states: Keys, controls: Keys) -> Any:
+    """A copy of a run, a step or a solution, with every curve later `by` a time, and these keys."""
+    copies: dict[int, Any] = {}  # a run shares the trajectories of its last step, and so must the copy
+
+    def moved(part: Any) -> Any:
+        if isinstance(part, Curve):
+            return _later(part, by)
+        if type(part) is tuple:
+            return tuple(map(moved, part))
+        if not isinstance(part, FunctionsOfTime | Trajectories):
+            return part
+        if id(part) not in copies:
+            changes = {name: moved(value) for name, value in vars(part).items()}
+            if isinstance(part, Trajectories):
+                changes |= dict(state_keys=states, control_keys=controls)
+            copies[id(part)] = dataclasses.replace(part, **changes)  # type: ignore[type-var]
+        return copies[id(part)]
+
+    return moved(result)
+
+
+def _later(curve: Curve, by: float) -> Curve:
+    if not by:
+        return curve
+    breaks = curve.breaks + by
+    kept = np.diff(breaks) > 0  # far from 0, rounding can close up a very short piece
+    return Curve(breaks[np.append(True, kept)], curve.samples[kept])

@@ -21,17 +21,21 @@ def frozen_trace(function: Callable[..., Any], *example: Any) -> ClosedJaxpr:
         return copies[id(part)]
 
     def copy(part: Any) -> Any:
-        if isinstance(part, ClosedJaxpr):
-            return ClosedJaxpr(copied(part.jaxpr), list(map(copied, part.consts)))
+        if isinstance(part, ClosedJaxpr):  # which in later releases of JAX is its own `jaxpr`
+            inner = rebuilt(part) if part.jaxpr is part else copied(part.jaxpr)
+            return ClosedJaxpr(inner, list(map(copied, part.consts)))
         if isinstance(part, Jaxpr):
-            equations = [
-                e.replace(invars=list(map(copied, e.invars)), params=jax.tree.map(copied, dict(e.params)))
-                for e in part.eqns
-            ]
-            return part.replace(eqns=equations, outvars=list(map(copied, part.outvars)))
+            return rebuilt(part)
         if isinstance(part, Literal):
             return Literal(copied(part.val), part.aval) if np.ndim(part.val) else part
         return np.array(part) if hasattr(part, "__array__") and np.ndim(part) else part
+
+    def rebuilt(jaxpr: Any) -> Jaxpr:
+        equations = [
+            e.replace(invars=list(map(copied, e.invars)), params=jax.tree.map(copied, dict(e.params)))
+            for e in jaxpr.eqns
+        ]
+        return jaxpr.replace(eqns=equations, outvars=list(map(copied, jaxpr.outvars)))
 
     return copied(jax.make_jaxpr(function)(*example))
 

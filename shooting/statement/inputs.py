@@ -32,10 +32,14 @@ class Parameters(dict[str, Any]):
         return Parameters, (dict(self),)
 
 
+def _flattened(p: Parameters) -> tuple[list[Any], Any]:
+    return list(p.values()), tuple(p)
+
+
 # So that a function under `jax.jit` can take `p`.
 jax.tree_util.register_pytree_node(
     Parameters,
-    lambda p: (list(p.values()), tuple(p)),
+    _flattened,
     lambda names, values: Parameters(zip(names, values, strict=True)),
 )
 

@@ -23,7 +23,6 @@ from shooting.proofs.finding.planning import Planner
 from shooting.proofs.finding.sampling import Sampler, probe
 from shooting.proofs.finding.subsolution import Campaign
 from shooting.proofs.trusted.model import Model
-from shooting.statement.problem import model_of
 
 
 def timed(function, *arguments, **keywords):
@@ -91,7 +90,7 @@ def with_highs(programme, matrix, cap):
 
 def solvers(cap):
     problem = CASES["sir"].problem
-    sampler, run = Sampler(model_of(problem)), shooting.solve(problem, gap=1e-3, progress=False)
+    sampler, run = Sampler(Model(problem)), shooting.solve(problem, gap=1e-3, progress=False)
     plan = Planner(sampler, [0, 1], run, np.array([False]), Deadline(cap)).for_the_peak()
     others, gate = Campaign(Model(problem), probe(sampler), plan, floor=0.0).refuters
     for _ in range(9):

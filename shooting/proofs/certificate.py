@@ -9,7 +9,7 @@ import numpy as np
 from shooting.files.archive import Archive, write_archive
 
 KIND = "certificate"
-VERSION = 1
+VERSION = 2
 METHODS = ("initial_value", "duality", "subsolution")
 
 

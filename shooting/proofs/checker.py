@@ -9,19 +9,21 @@ from shooting.errors import ProblemError
 from shooting.proofs.certificate import Certificate
 from shooting.proofs.trusted.data import require
 from shooting.proofs.trusted.duality import duality_bound
-from shooting.proofs.trusted.interval import Refusal
+from shooting.proofs.trusted.interval import ANYTHING, Interval, Refusal
 from shooting.proofs.trusted.model import Model
 from shooting.proofs.trusted.subsolution import check_subsolution
-from shooting.statement.problem import Problem, plain_model_of
+from shooting.statement.problem import Problem, model_of
 
 
 def verify(problem: Problem, certificate: Certificate) -> bool:
     """Whether `certificate` proves that no admissible control of `problem` has a peak below its `lower`.
 
+    With a running cost, the bound is on the peak plus that cost.
+
     The proof is worked through again in outward-rounded arithmetic, from the certificate's `lower`,
     `method` and `data` alone. Damaged data, or data for another problem, give False.
     """
-    plain_model_of(problem, "verify")
+    model_of(problem)
     if not isinstance(certificate, Certificate):
         raise ProblemError(
             f"certificate must be a shooting.Certificate, not {type(certificate).__name__}; "
@@ -36,8 +38,14 @@ def verify(problem: Problem, certificate: Certificate) -> bool:
 
 
 def initial_value(model: Model) -> float:
-    """y(0), rounded down."""
-    return float(model.output(0.0, list(model.numbers.x0))[0].range().low)
+    """The least that y(0) can be, plus the least that the running cost can, rounded down."""
+    outputs = model.outputs(0.0, model.start(model.choices), model.control_box)
+    least = Interval(max(y.range().low for y in outputs))
+    horizon = Interval(0.0, np.inf) if model.folded.free_horizon else Interval(model.numbers.horizon)
+    x = [ANYTHING] * len(model.given.numbers.x0) + model.choices[len(model.given.numbers.x0) :]
+    for cost in model.cost(Interval(0.0, horizon.high), x, model.control_box):
+        least += horizon * cost.range()
+    return float(least.low)
 
 
 def _check(model: Model, certificate: Certificate) -> None:

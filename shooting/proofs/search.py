@@ -1,5 +1,6 @@
 """Find the best lower bound that can be proved in the time allowed."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from shooting.proofs.trusted.subsolution import MAX_STATES
 from shooting.results.record import trajectories_of
 from shooting.results.run import Run
 from shooting.runtime.quiet import quiet_numerics
-from shooting.statement.problem import Problem, model_of, plain_model_of
+from shooting.statement.problem import Problem, model_of
 
 SOLVE_SHARE = 0.35  # of the time limit, when `certify` has to solve the problem itself
 COMPILING = 10.0  # about the seconds that a solve takes before it first looks at the clock
@@ -38,7 +39,7 @@ def certify(problem: Problem, run: Run | None = None, *, time_limit: float = 60.
             rest on it. Without one, part of the time goes to a solve.
         time_limit: in seconds. When they run out, the best bound proved so far is returned.
     """
-    plain_model_of(problem, "certify")
+    model_of(problem)
     if run is not None and not isinstance(run, Run):
         raise ProblemError(f"run must be the result of shooting.solve, or None, not {type(run).__name__}")
     search = _Search(problem, positive_number("time_limit", time_limit))
@@ -49,7 +50,7 @@ def certify(problem: Problem, run: Run | None = None, *, time_limit: float = 60.
 class _Search:
     def __init__(self, problem: Problem, time_limit: float) -> None:
         self.problem, self.time_limit, self.deadline = problem, time_limit, Deadline(time_limit)
-        self.model, self.sampler = Model(problem), Sampler(model_of(problem))
+        self.notes = ""
         self.run: Run | None = None
         self.solved = False  # whether a solve has been tried, here or by the caller
         self.proofs: list[Proof] = []
@@ -57,34 +58,39 @@ class _Search:
         self.floor = -np.inf
 
     def certificate(self, given: Run | None) -> Certificate:
-        foreign = given is not None and not self._adopt(given)
         try:
+            if given is not None and not self._adopt(given):
+                self.notes += " The run given is not of this problem, so it was not used."
+            self.model = Model(self.problem)
             self.floor = initial_value(self.model)
             try_every_function(self.model)
             self._prove()
         except Refusal as refusal:
             self.reasons.append(str(refusal))
         self._solve(spare=1.0)
-        note = " The run given is not of this problem, so it was not used." * foreign
+        cost = "peak plus running cost" if model_of(self.problem).equations.costs else "peak"
         for proof in sorted(self.proofs, key=lambda proof: -proof.lower):
-            message = f"No admissible control has a peak below {proof.lower!r}, by {proof.summary}."
+            message = f"No admissible control has a {cost} below {proof.lower!r}, by {proof.summary}."
             message += " The time limit ended the search." * (not proof.finished)
-            if verify(self.problem, found := self._as(proof.lower, proof.method, message + note, proof.data)):
-                return found
+            if verify(self.problem, self._as(proof.lower, proof.method, message, proof.data)):
+                self._hold_run_to(proof.lower)
+                return self._as(proof.lower, proof.method, message, proof.data)
             self.reasons.append(f"the checker did not accept {proof.summary}")
         start = "Only the initial value is proved" if np.isfinite(self.floor) else "Nothing is proved"
-        found = self._as(self.floor, "initial_value", f"{start}: {'; '.join(self.reasons)}.{note}", {})
-        return found if verify(self.problem, found) else self._as(-np.inf, found.method, found.message, {})
+        self._hold_run_to(self.floor)
+        return self._as(self.floor, "initial_value", f"{start}: {'; '.join(self.reasons)}.", {})
 
     def _prove(self) -> None:
-        model, sampler, deadline = self.model, self.sampler, self.deadline
+        model, deadline = self.model, self.deadline
         if self._settled(0.0):
             return
         if deadline.left <= 0:
             self.reasons.append(OUT_OF_TIME)
             return
-        structure, followed = probe(sampler), states_that_matter(model)
-        small = len(followed) <= MAX_STATES
+        model.refuse("a proof beyond y(0)", "a free horizon", "an infinite bound on a control")
+        sampler = Sampler(model)
+        structure, followed = probe(sampler), states_that_matter(model, MAX_STATES)
+        small = len(followed) <= MAX_STATES and not (model.free.names or sampler.equations.costs)
         if structure.linear:
             last = structure.linear_costs or not small
             share = deadline if last else Deadline(deadline.left / 2)
@@ -92,6 +98,9 @@ class _Search:
             if not small or any(last or proof.tight for proof in self.proofs):
                 return
         elif not small:
+            model.refuse(
+                "the dynamics are not linear in the state, and a subsolution", "free", "running_cost"
+            )
             self.reasons.append(
                 f"the dynamics are not linear in the state, and the output depends on {len(followed)} "
                 f"states where a subsolution can take {MAX_STATES}"
@@ -119,11 +128,21 @@ class _Search:
 
     def _settled(self, share: float) -> bool:
         """Whether the run's peak leaves no more than this share of the rise to be proved."""
-        if self.run is None or not np.isfinite(upper := self.run.upper):
+        self._hold_run_to(self._best())
+        if self.run is None or not np.isfinite([upper := self.run.upper, self.floor]).all():
             return False
         if settled := upper - self._best() <= share * (upper - self.floor) + 1e-9 * abs(upper):
             self.reasons.append("a control attains it, so it is the optimum")
         return settled
+
+    def _hold_run_to(self, lower: float) -> None:
+        """A run that claims to beat a proved bound is wrong, unless by rounding. It can still guide."""
+        if self.run is None or not (upper := float(self.run.upper)) < lower:
+            return
+        if lower - upper > 1e-12 * abs(lower):
+            self.notes += f" The run is wrong: its upper, {upper!r}, is below that bound, so it was dropped."
+            lower = np.inf
+        self.run = replace(self.run, upper=lower)
 
     def _solve(self, spare: float) -> None:
         """`spare` is the share of the time left that compiling may take."""
@@ -138,7 +157,12 @@ class _Search:
     def _adopt(self, run: Run) -> bool:
         """False for a run of another problem. One that found no control is no guide, but no error either."""
         if trajectories_of(run) is not None:
-            if not belongs(run, self.sampler):
+            try:
+                chosen = {name: run.params[name] for name in model_of(self.problem).free.names}
+                problem = self.problem.with_params(**chosen) if chosen else self.problem
+                if not belongs(run, Sampler(Model(problem))):
+                    return False
+            except (KeyError, ProblemError, Refusal):
                 return False
             self.run = run
         self.solved = True
@@ -146,7 +170,7 @@ class _Search:
 
     def _as(self, lower: float, method: str, message: str, data: dict[str, np.ndarray]) -> Certificate:
         upper = np.inf if self.run is None else float(self.run.upper)
-        params = dict(self.problem.params)
+        params, message = dict(self.problem.params), message + self.notes
         return Certificate(
             lower=float(lower), upper=upper, method=method, message=message, params=params, data=data
         )

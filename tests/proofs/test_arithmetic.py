@@ -68,6 +68,7 @@ FUNCTIONS = {
     "log": (taylor.log, mp.log, lambda x: x > 0),
     "sin": (taylor.sin, mp.sin, lambda x: True),
     "cos": (taylor.cos, mp.cos, lambda x: True),
+    "atan": (taylor.atan, mp.atan, lambda x: True),
     "tanh": (taylor.tanh, mp.tanh, lambda x: abs(x) < 1e6),
 } | {f"power {exponent}": power_case(exponent) for exponent in (2, 3, 8, -1, -2, 0.5, -0.5, 0.1, 2.7)}
 
@@ -98,7 +99,7 @@ def test_derivatives_enclose(name):
                 assert holds(result[k] + Interval(-1e-60, 1e-60), value)
 
 
-@pytest.mark.parametrize("name", ["exp", "log", "sin", "cos", "tanh", "power"])
+@pytest.mark.parametrize("name", ["exp", "log", "sin", "cos", "tanh", "atan", "power"])
 def test_numpy_is_as_accurate_as_the_proofs_assume(name):
     random = np.random.default_rng(2)
     x = 10.0 ** random.uniform(-8, 15 if name in ("sin", "cos", "log") else 2.5, 1500)
@@ -120,6 +121,12 @@ def test_sums_and_matrix_products_survive_cancellation():
         assert holds(sums[k], mp.fsum(row))
         assert all(holds(products[k, j], mp.fdot(row, factors)) for j, factors in enumerate(matrix))
     assert np.all(products.high - products.low < 1e-11 * np.abs(x).max(axis=1, keepdims=True))
+
+
+def test_rounding_keeps_a_sign_that_is_certain():
+    share = -Interval(0.0, 1.0) + 1
+    assert (share * Interval(0.0, 3.0) + Interval(-1.0, 1.0).power(2)).low == 0 == (share * -1e-300).high
+    assert (Interval(-1e-200, 1.0) * 1e-200).low < 0 < (Interval(1e-200) * 1e-200).high
 
 
 def test_what_is_unknown_stays_unbounded():

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.linalg import expm
-from tests.test_proof_search import FAILED
 
 import shooting
 from benchmarks.problems import CASES, sir, sir_optimum
 from shooting.proofs.trusted.duality import duality_bound, reach
 from shooting.proofs.trusted.model import Model
+from tests.proofs.test_search import FAILED
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "certificate-v1.npz"  # for sir(), at a level above 0.1
 OPTIMUM = sir_optimum(0.21, 0.07, 28.0)

@@ -9,14 +9,26 @@ import numpy as np
 import pytest
 
 import shooting
-from shooting.proofs.trusted.interval import Refusal
-from shooting.proofs.trusted.model import REDUCTIONS, RULES, Model
+from shooting.proofs.trusted.interpreter import REDUCTIONS
+from shooting.proofs.trusted.interval import Interval, Refusal
+from shooting.proofs.trusted.model import Model
 from shooting.proofs.trusted.polynomial import Polynomial
+from shooting.proofs.trusted.rules import RULES
 from shooting.proofs.trusted.taylor import Taylor
 
 mp = mpmath.mp.clone()
 mp.prec = 200
 MATRIX = np.array([[0.3, -1.0], [2.0, 0.0]])
+
+
+KNOTS, TABLE = np.array([-0.9, -0.25, 0.0, 0.0, 0.7]), np.array([1.0, -2.0, 0.5, 3.0, 2.5])
+
+
+def joined(x, left, right):
+    if not KNOTS[0] <= x < KNOTS[-1]:
+        return left if x < KNOTS[0] else right
+    k = sum(knot <= x for knot in KNOTS)
+    return TABLE[k - 1] + (x - KNOTS[k - 1]) / (mp.mpf(KNOTS[k]) - KNOTS[k - 1]) * (TABLE[k] - TABLE[k - 1])
 
 
 def guarded(function, argument):
@@ -70,6 +82,41 @@ CASES = {
         lambda x: jnp.zeros(3).at[1].set(x[0]).at[jnp.array([1, 1])].add(x)[1] + jnp.stack([x, 2 * x])[1, -1],
         lambda a, b: 2 * a + 3 * b,
     ),
+    "angles": (
+        lambda x: jnp.arctan(x[0]) + 2 * jnp.arctan2(x[0], x[1]),
+        lambda a, b: mp.atan(a) + 2 * mp.atan2(a, b),
+    ),
+    "inverse waves": (
+        lambda x: jnp.arcsin(x[0] / 2) + 2 * jnp.arccos(x[1] / 2),
+        lambda a, b: mp.asin(a / 2) + 2 * mp.acos(b / 2) if max(abs(a), abs(b)) <= 2 else None,
+    ),
+    "hyperbolic": (
+        lambda x: jnp.sinh(x[0]) + jnp.cosh(x[1]) + jnp.exp2(x[0]) + jax.nn.softplus(x[1]),
+        lambda a, b: mp.sinh(a) + mp.cosh(b) + 2**a + mp.log(1 + mp.exp(b)),
+    ),
+    "steps": (
+        lambda x: (
+            jnp.floor(x[0]) + 3 * jnp.ceil(x[1]) + 9 * jnp.round(x[0]) + jnp.sign(x[1]) + (x[0] == x[1])
+        ),
+        lambda a, b: mp.floor(a) + 3 * mp.ceil(b) + 9 * mp.nint(a) + mp.sign(b),
+    ),
+    "periods": (lambda x: x[0] % 0.75 + x[1] // 0.5, lambda a, b: a % 0.75 + mp.floor(2 * b)),
+    "joined table": (
+        lambda x: jnp.interp(x[0], KNOTS, TABLE) + jnp.interp(x[1], 2 * jnp.array(KNOTS), TABLE, 7.0, -8.0),
+        lambda a, b: joined(a, TABLE[0], TABLE[-1]) + joined(b / 2, 7, -8),
+    ),
+    "held table": (
+        lambda x: (
+            jnp.array(TABLE)[jnp.searchsorted(KNOTS, x[0], side="right") - 1] + jnp.searchsorted(KNOTS, x[1])
+        ),
+        lambda a, b: TABLE[sum(knot <= a for knot in KNOTS) - 1] + sum(knot < b for knot in KNOTS),
+    ),
+    "table that repeats": (
+        lambda x: (
+            jnp.array(TABLE)[jnp.floor(3 * x[0]).astype(int) % 5] + jnp.array(MATRIX)[x[1].astype(int), 1]
+        ),
+        lambda a, b: TABLE[int(mp.floor(3 * a)) % 5] + MATRIX[min(int(b), 1), 1],
+    ),
     "gradient": (lambda x: jax.grad(lambda z: z * jnp.sin(z))(x[0]), lambda a, b: mp.sin(a) + a * mp.cos(a)),
 }
 
@@ -91,7 +138,7 @@ def test_enclosure_holds_at_every_point_and_is_tight_on_small_cells(name, order)
     x = [Polynomial.spanning(k, low[k], high[k]) for k in range(2)]
     with np.errstate(all="ignore"):
         expansion = Taylor(lambda a: order, lambda monomial: len(monomial) <= order + 1)
-        (enclosure,) = Model(with_output(function)).output(0.0, x, expansion=expansion)
+        (enclosure,) = Model(with_output(function)).outputs(0.0, x, [0.0], expansion=expansion)
         terms = {monomial: c + np.zeros(cells) for monomial, c in enclosure.terms.items()}
     for cell in range(cells):
         for s in random.uniform(-1.3, 1.3, (3, 2)).clip(-1, 1):
@@ -113,31 +160,103 @@ def test_enclosure_holds_at_every_point_and_is_tight_on_small_cells(name, order)
 def test_the_cases_use_every_rule():
     text = " ".join(str(jax.make_jaxpr(function)(np.ones(2))) for function, _ in CASES.values())
     words = set(text.replace("[", " ").split())
-    assert not (RULES.keys() | REDUCTIONS.keys()) - words
+    assert not (RULES.keys() | REDUCTIONS.keys()) - words - {"trunc"}  # a conversion to whole numbers
 
 
 @pytest.mark.parametrize(
     "function, named",
     [
-        (lambda x: jnp.arctan(x[0]), "atan"),
-        (lambda x: jnp.floor(x[0]), "floor"),
+        (lambda x: jax.scipy.special.erf(x[0]), "erf"),
+        (lambda x: x[0].astype(int) & 6, "whole numbers"),
+        (lambda x: jnp.interp(x[0], KNOTS[::-1], TABLE), "increasing"),
+        (lambda x: x[0] + jax.random.normal(jax.random.key(0)), "type"),
         (lambda x: jnp.sort(x)[0], "sort"),
         (lambda x: jax.lax.fori_loop(0, 3, lambda k, z: z * z, x[0]), "scan"),
         (lambda x: x[0].astype(jnp.float32), "float32"),
-        (lambda x: x[x[0].astype(int)], "convert_element_type"),
+        (lambda x: x[x[0].astype(int)], "constants"),
         (lambda x: x.at[0].apply(jnp.negative)[0], "scatter"),
         (lambda x: x.at[0].multiply(2.0)[0], "scatter"),
     ],
 )
 def test_other_operations_are_refused_by_name(function, named):
     with np.errstate(all="ignore"), pytest.raises(Refusal, match=named):
-        Model(with_output(function)).output(0.0, [Polynomial.spanning(k, 0.0, 1.0) for k in range(2)])
+        Model(with_output(function)).outputs(0.0, [Polynomial.spanning(k, 0.0, 1.0) for k in range(2)], [0.0])
+
+
+def at_times(function, low, high, **fields):
+    problem = shooting.Problem(
+        dynamics=lambda t, x, u, p: u, output=lambda t, x, p: function(t, p), x0=[0.0], horizon=1,
+        control_bounds=[(0, 1)], **fields,
+    )  # fmt: skip
+    with np.errstate(all="ignore"):
+        return Model(problem).outputs(Polynomial.spanning(0, low, high), [0.0], [0.0])[0].range()
+
+
+UNDEFINED_AT_A_HALF = {
+    "sqrt": lambda t: jnp.sqrt(t - 1),
+    "log": lambda t: jnp.log(t - 1),
+    "log1p": lambda t: jnp.log1p(t - 2),
+    "power": lambda t: (t - 1) ** 1.5,
+    "rsqrt": lambda t: jax.lax.rsqrt(t - 1),
+    "asin": lambda t: jnp.arcsin(2 - t),
+    "division": lambda t: (t - 0.5) / (t - 0.5),
+    "pole times 0": lambda t: 0 * (t - 0.5) ** -2,
+    "remainder": lambda t: 1 % (t - 0.5),
+    "infinite constant": lambda t: (t - 0.5) * np.inf,
+    "through a sum": lambda t: jnp.cumsum(jnp.array([jnp.sqrt(t - 1), 1]))[1] + jnp.max(jnp.array([t, 1])),
+    "through a product": lambda t: jnp.array([jnp.sqrt(t - 1), 1]) @ np.array([0.0, 1.0]),
+    "through an update": lambda t: jnp.zeros(2).at[jnp.array([0])].add(jnp.sqrt(t - 1))[0],
+    "through a choice": lambda t: jnp.where(t < 1.2, jnp.sqrt(t - 1), 0),
+    "through a table": lambda t: jnp.interp(jnp.sqrt(t - 1), KNOTS, TABLE),
+}
+
+
+@pytest.mark.parametrize("name", UNDEFINED_AT_A_HALF)
+def test_a_decision_that_meets_nan_is_enclosed_as_jax_takes_it(name):
+    decisions = (
+        lambda a: jnp.where(a < 9, 1.0, 0.0),
+        lambda a: jnp.where(a != a, 0.0, 1.0),
+        lambda a: jnp.searchsorted(np.array([5.0]), a) * -1.0 + 1,
+        lambda a: (a + 3).astype(int).clip(0, 1) * 1.0,
+    )
+    for decide in decisions:
+        function = lambda t, p, decide=decide: decide(jnp.tanh(UNDEFINED_AT_A_HALF[name](t)))  # noqa: E731
+        assert function(jnp.array(0.5), None) == 0
+        assert at_times(function, 0.25, 1.5).low <= 0
+
+
+def test_nan_in_a_branch_that_is_not_taken_costs_nothing():
+    guarded = at_times(lambda t, p: jnp.where(jnp.where(t > 1, jnp.sqrt(t - 1), 0) < 9, 1.0, 0.0), 0.25, 0.5)
+    assert guarded.low == guarded.high == 1
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda t, p: 1.0 * (p["a"] > 0), lambda t, p: jnp.sign(p["a"]), lambda t, p: jnp.ceil(p["a"] * 1e300)],
+)
+def test_a_subnormal_number_is_enclosed_both_as_itself_and_as_zero(function):
+    values = at_times(function, 1.0, 1.0, params={"a": 1.1e-310})
+    assert values.low <= 0 and values.high >= 1
+
+
+def test_a_print_changes_nothing():
+    values = at_times(lambda t, p: jax.debug.print("{}", t) or 2 * t, 1.0, 2.0)
+    assert (values.low, values.high) == pytest.approx((2, 4))
+
+
+def test_a_function_is_not_taken_for_the_librarys_by_its_name():
+    def searchsorted(table, x):
+        return jnp.int32(-4) * (x > table[0])
+
+    with np.errstate(all="ignore"):
+        model = Model(with_output(lambda x: 1.0 * jax.jit(searchsorted)(KNOTS, x[0])))
+        assert model.outputs(0.0, [Interval(1.0, 2.0), 0.0], [0.0])[0].range().low == pytest.approx(-4)
 
 
 def test_a_negative_base_keeps_its_whole_powers():
     with np.errstate(all="ignore"):
-        (enclosure,) = Model(with_output(lambda x: x[0] ** (2 * x[1]))).output(
-            0.0, [Polynomial.spanning(0, -2.0, 1.0), 1.5]
+        (enclosure,) = Model(with_output(lambda x: x[0] ** (2 * x[1]))).outputs(
+            0.0, [Polynomial.spanning(0, -2.0, 1.0), 1.5], [0.0]
         )
         assert enclosure.range().low <= -8
 
@@ -147,12 +266,12 @@ def test_arithmetic_on_parameters_is_rounded_outward_too():
         dynamics=lambda t, x, u, p: u, output=lambda t, x, p: p["a"][0] + p["a"][1] - p["a"][0], x0=[0.0],
         horizon=1, control_bounds=[(0, 1)], params={"a": [1e17, -1.0]},
     )  # fmt: skip
-    assert Model(problem).output(0.0, [0.0])[0].range().low <= -1
+    assert Model(problem).outputs(0.0, [0.0], [0.0])[0].range().low <= -1
 
 
 def test_a_false_custom_derivative_changes_nothing():
     flat = jax.custom_jvp(lambda z: z * z)
     flat.defjvp(lambda z, dz: (z[0] * z[0], 0 * dz[0]))
     x = [Polynomial.spanning(k, 1.0, 3.0) for k in range(2)]
-    (enclosure,) = Model(with_output(lambda x: flat(x[0]))).output(0.0, x)
+    (enclosure,) = Model(with_output(lambda x: flat(x[0]))).outputs(0.0, x, [0.0])
     assert enclosure.least() == pytest.approx(1) and enclosure.range().high == pytest.approx(9)

@@ -357,16 +357,18 @@ def test_a_run_of_another_problem_gives_no_upper_bound(monkeypatch):
 
 def test_only_the_initial_value_comes_with_its_reason():
     ring = scalar(lambda t, x, u, p: jnp.roll(x, 1) ** 2 + u, x0=[0.1] * 4)
-    unknown = scalar(lambda t, x, u, p: jnp.arctan(x) + u, x0=[0.1])
+    unknown = scalar(lambda t, x, u, p: jax.scipy.special.erf(x) + u, x0=[0.1])
     falling = scalar(lambda t, x, u, p: -u * x, x0=[0.1])
     for problem, run, reason in [
         (ring, FAILED, "4 states"),
-        (unknown, FAILED, "'atan'"),
+        (unknown, FAILED, "'erf'"),
         (falling, run_under(falling, lambda t: 1), "is the optimum"),
     ]:
         assert reason in assert_proves(problem, 0.1, 0, "initial_value", run).message
-    blind = shooting.certify(scalar(lambda t, x, u, p: u, lambda t, x, p: jnp.arctan(x[0])), FAILED)
-    assert blind.lower == -math.inf and "'atan'" in blind.message
+    blind = shooting.certify(
+        scalar(lambda t, x, u, p: u, lambda t, x, p: jax.scipy.special.erf(x[0])), FAILED
+    )
+    assert blind.lower == -math.inf and "'erf'" in blind.message
 
 
 def test_models_that_blow_up_or_are_stiff_get_an_answer():

@@ -37,7 +37,7 @@ class Drift(NamedTuple):
     degrees: list[int]
     of_value: Float[np.ndarray, "cells rows local"]
     rates: Float[np.ndarray, "cells rows budgets"]
-    excess: Float[np.ndarray, "cells rows"]  # y − level on a cut cell, and 0 on the others
+    excess: Float[np.ndarray, "cells rows"]  # on a cut cell, and 0 on the others
 
 
 def drift_rows(model: Model, task: Task, spline: Spline, level: float) -> Drift:
@@ -46,14 +46,14 @@ def drift_rows(model: Model, task: Task, spline: Spline, level: float) -> Drift:
         raise NoProof(TOO_LARGE)
     cells, axes = np.flatnonzero(possible_cells(model, spline.mesh, level)), len(spline.mesh)
     low, high = corners(spline.mesh)
-    speeds, rates, output = enclose_cells(model, low[cells], high[cells], task.pieces, task.order)
-    excess = (output.range() - np.full((len(cells), 1), level))[:, 0]
-    cut = excess.high > -1e-4 * excess.low
+    speeds, rates, above = enclose_cells(model, low[cells], high[cells], task.pieces, task.order, level)
+    excess = above.range() + np.zeros((len(cells), 1))
+    cut = (excess.high > -1e-4 * excess.low).any(axis=1)
 
     # A source is numbered by the axis of the derivative that it multiplies. The others multiply 1.
     sources = {k: speed for k, speed in enumerate(speeds) if task.degrees[k]}
     sources |= {axes + k: rates[budget] for k, budget in enumerate(task.limits)}
-    sources |= {-1: output - level} if cut.any() else {}
+    sources |= {-1: above} if cut.any() else {}
     keys, factors = _by_monomial(sources, axes, (len(cells), prod(task.pieces)))
 
     def degree(k: int, powers: tuple[int, ...], axis: int) -> int:

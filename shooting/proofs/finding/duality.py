@@ -1,9 +1,10 @@
 """Find a proof by duality: solve the relaxation, integrate its costate, refine where the bound is lost."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import linalg
 
+from shooting.errors import Failure
 from shooting.proofs.finding.collocation import backward, forward, gauss
 from shooting.proofs.finding.outcome import OUT_OF_TIME, Deadline, NoProof, Proof
 from shooting.proofs.finding.relaxation import RULE, Setting, Solution, relax
@@ -13,9 +14,12 @@ from shooting.proofs.trusted.duality import DEGREE, MAX_SLABS, duality_bound, re
 from shooting.proofs.trusted.interval import Refusal
 from shooting.proofs.trusted.model import Model
 from shooting.proofs.trusted.polynomial import Polynomial
+from shooting.scaled.features import features_of
+from shooting.scaled.units import Scaled
 
 TOLERANCE = 1e-5  # of the output's range
 ROUNDS = 24
+SLIVER = 1e-12  # of the horizon: half the width of the slab that holds a jump or a knot
 PATIENCE = 5  # rounds without a better bound
 
 
@@ -24,8 +28,12 @@ def find_duality(
 ) -> Proof:
     """Gives up early if the bound stays under `floor`, as it does when the output is not convex."""
     most_slabs = min(MAX_SLABS, MAX_ENTRIES // model.states**2)
-    setting = _first_setting(sampler, structure, most_slabs)
-    least_scale = 1e-6 * setting.scale
+    knots = _knots(model)
+    if len(knots) > most_slabs // 3:
+        raise NoProof(f"the model jumps or bends too often for duality on {most_slabs} time slabs")
+    most_slabs -= len(knots)
+    setting = _first_setting(sampler, structure, knots, most_slabs)
+    least_scale = setting.scale * np.where(np.arange(model.states) < sampler.equations.states, 1e-6, 1)
     rough = int(structure.rough.sum())
     pieces = np.where(structure.rough, int(64.001 ** (1 / max(rough, 1))), 1)
     # A check cannot be cut short. It costs about one enclosure of f for each of the costate's powers.
@@ -44,19 +52,21 @@ def find_duality(
             break
         before = deadline.left
         try:
-            data = _certificate_data(model, sampler, setting, solution) | {"pieces": pieces}
+            times, own = _with_slivers(setting.times, knots)
+            data = _certificate_data(model, sampler, times, own, setting.scale, solution) | {"pieces": pieces}
             lower, terms = duality_bound(model, data)
         except (Refusal, np.linalg.LinAlgError) as refusal:
             reason = f"duality failed, since {refusal}"
             break
         checking, waited = before - deadline.left, waited + 1
-        losses, output_range = _losses(sampler, setting, solution, data["costate"], terms)
+        costate = data["costate"][::DEGREE][np.r_[np.flatnonzero(own), -1]]
+        losses, output_range = _losses(sampler, setting, solution, costate, terms[own])
         if np.isfinite(lower) and (best is None or lower > best.lower):
             waited = waited if best and lower - best.lower < 0.1 * TOLERANCE * output_range else 0
             best = Proof(lower, "duality", data, f"duality on {len(terms)} time slabs", True)
         reason = "duality gave no finite bound"
         # Tangents have settled once moving them no longer moves the peak.
-        moved, peak = 0.0 if structure.linear_costs else abs(solution.peak - peak), solution.peak
+        moved, peak = 0.0 if structure.linear_costs else abs(solution.cost - peak), solution.cost
         tight = bool(losses.sum() + moved <= TOLERANCE * output_range)
         if tight or waited >= PATIENCE or (stage > PATIENCE and (best is None or best.lower <= floor)):
             break
@@ -69,7 +79,27 @@ def find_duality(
     return best._replace(finished=finished, tight=tight)
 
 
-def _first_setting(sampler: Sampler, structure: Structure, most_slabs: int) -> Setting:
+def _knots(model: Model) -> Float[np.ndarray, " knots"]:
+    """Where the model jumps, bends or pulses in time. A table may also begin or stop at either end."""
+    scaled = Scaled.of(model.given)
+    try:
+        inner = features_of(scaled).times
+    except Failure as failure:
+        raise NoProof("the model jumps or bends too often for duality") from failure
+    return np.r_[0, inner, 1] * model.numbers.horizon if scaled.system.sizes.timed else np.zeros(0)
+
+
+def _with_slivers(times: np.ndarray, knots: np.ndarray) -> tuple[np.ndarray, Bool[np.ndarray, " slabs"]]:
+    """The checker cannot tell on which side of a knot a slab ends, so each knot gets a thin slab of its own.
+
+    Gives the new mesh, and which of its slabs stand for the old ones.
+    """
+    before, after = (np.clip(knots + side * SLIVER * times[-1], 0, times[-1]) for side in (-1, 1))
+    mesh = np.sort(np.r_[np.setdiff1d(times, knots), before, after])
+    return mesh, ~np.isin(mesh[:-1], before)
+
+
+def _first_setting(sampler: Sampler, structure: Structure, knots: np.ndarray, most_slabs: int) -> Setting:
     numbers = sampler.numbers
     n, middle = len(numbers.x0), (numbers.low + numbers.high) / 2
     A = sampler.slopes(np.linspace(0, numbers.horizon, 9), numbers.x0, middle)[:, :n]
@@ -78,6 +108,8 @@ def _first_setting(sampler: Sampler, structure: Structure, most_slabs: int) -> S
     slabs = int(np.clip(needed, 64, most_slabs // 2))
     # A thin last slab can hold the mass of a peak at the very end.
     times = numbers.horizon * np.r_[np.arange(slabs) / slabs, 1 - 1e-7, 1]
+    clear = np.abs(times[:, None] - knots).min(axis=1, initial=np.inf) > 1e-8 * numbers.horizon
+    times = np.union1d(times[clear], knots)
     t, controls = RULE.times(times), np.array([numbers.low, numbers.high, middle])
     A = sampler.slopes(t, numbers.x0, middle)[:, :, :n]
     forcing = sampler.values(t[..., None], np.zeros(n), controls)[..., :n].mT
@@ -86,9 +118,10 @@ def _first_setting(sampler: Sampler, structure: Structure, most_slabs: int) -> S
         states.append(step @ np.vstack([states[-1], np.eye(3)]))
     paths = np.transpose(states, (2, 0, 1))
     scale = np.abs(paths).max(axis=(0, 1))
+    scale[sampler.equations.states :] = np.abs([sampler.free.low, sampler.free.high]).max(axis=0)
     if not np.all(scale < 1e100):
         raise NoProof("the states grow too large for duality, or the model is not finite")
-    control = np.tile(middle, (slabs + 1, 1))
+    control = np.tile(middle, (len(times) - 1, 1))
     tangents = np.broadcast_to(numbers.x0, paths[:1].shape)
     tangents = tangents if structure.linear_costs else np.concatenate([paths, tangents])
     choices = _choices(sampler, structure, control, 1 / 16)
@@ -108,7 +141,12 @@ def _next_setting(
     tangents = latest if structure.linear_costs else np.concatenate([old.tangents[:, parent], latest])
     control = solution.control[parent[:-1]]
     choices = _choices(sampler, structure, control, max(2.0**-stage / 16, 2e-3))
-    return Setting(times, control, choices, tangents, np.abs(path).max(axis=0))
+    setting = Setting(times, control, choices, tangents, np.abs(path).max(axis=0))
+    if structure.linear_costs:
+        return setting
+    mass, steps = (solution.mass / (1 + split[:, None]))[parent[:-1]], np.diff(times)[:, None]
+    weights = np.hstack([np.zeros_like(latest[0, :-1]), mass, steps * _weights(sampler, solution)])
+    return setting._replace(bends=sampler.bends(middles[:-1], latest[0, :-1], control, weights))
 
 
 def _choices(sampler: Sampler, structure: Structure, control: np.ndarray, spread: float) -> list[np.ndarray]:
@@ -123,31 +161,37 @@ def _choices(sampler: Sampler, structure: Structure, control: np.ndarray, spread
 
 
 def _certificate_data(
-    model: Model, sampler: Sampler, setting: Setting, solution: Solution
+    model: Model, sampler: Sampler, times: np.ndarray, own: np.ndarray, scale: np.ndarray, solution: Solution
 ) -> dict[str, np.ndarray]:
-    n, times, rule = model.states, setting.times, gauss(DEGREE)
-    costate = [solution.terminal @ sampler.terminal(solution.centre[-1])[1]]
-    slopes = sampler.slopes(rule.times(times), solution.centre[:-1, None], solution.control[:, None])
+    n, rule, entries = model.states, gauss(DEGREE), sampler.equations.entries
+    source_slab = np.maximum(np.cumsum(own) - 1, 0)
+    mass, centre = solution.mass[source_slab] * own[:, None], solution.centre[np.r_[source_slab, -1]]
+    costate = [solution.terminal @ sampler.terminal(centre[-1])[1]]
+    slopes = sampler.slopes(rule.times(times), centre[:-1, None], solution.control[source_slab, None])
+    weights = _weights(sampler, solution)
     for j, step in reversed(list(enumerate(np.diff(times)))):
-        source = np.r_[solution.mass[j], step * solution.weights] @ slopes[j, :, n:]
+        source = np.r_[mass[j], step * weights] @ slopes[j, :, n:]
         costate.extend(backward(step, slopes[j, :, :n], source, costate[-1])[-2::-1])
-    basis = _calm_basis(
-        np.average(slopes[:, 0, :n], axis=0, weights=np.diff(times)), setting.scale, times[-1]
-    )
+    basis = _calm_basis(np.average(slopes[:, 0, :n], axis=0, weights=np.diff(times)), scale, times[-1])
     # For linear dynamics the reach hardly depends on the box in which it is computed.
-    radius = 2 * reach(model, times, basis, np.tile(setting.scale, (len(times) - 1, 1))) + setting.scale
+    radius = 2 * reach(model, times, basis, np.tile(scale, (len(times) - 1, 1))) + scale
     equalities = sampler.equations.equalities
     return {
         "times": times,
         "costate": np.array(costate[::-1]),
-        "mass": solution.mass,
+        "mass": mass[:, :entries].ravel(),
         "weights": solution.weights,
         "terminal_eq": solution.terminal[:equalities],
         "terminal_ineq": solution.terminal[equalities:],
-        "centre": solution.centre,
+        "centre": centre,
         "basis": basis,
         "radius": np.maximum.accumulate(radius),
-    }
+    } | ({"path_mass": mass[:, entries:]} if mass.shape[1] > entries else {})
+
+
+def _weights(sampler: Sampler, solution: Solution) -> Float[np.ndarray, " budgets+costs"]:
+    total = solution.mass[:, : sampler.equations.entries].sum()
+    return np.r_[solution.weights, [total] * sampler.equations.costs]
 
 
 def _calm_basis(
@@ -167,11 +211,19 @@ def _losses(
     sampler: Sampler, setting: Setting, solution: Solution, costate: np.ndarray, terms: np.ndarray
 ) -> tuple[Float[np.ndarray, " slabs"], float]:
     """Each slab's share of the gap between the bound and the relaxation's true peak; the range of y."""
-    n, times = len(setting.scale), setting.times
-    inside = sampler.values(RULE.times(times), solution.inside, solution.control[:, None])[..., n]
-    ends = sampler.values(times, solution.state, solution.control[0])[:, n]
-    attained = np.diff(np.sum(costate[::DEGREE] * solution.state, axis=1))
-    attained += solution.spent @ solution.weights + solution.mass * (inside @ RULE.weights)
-    excess = np.maximum(0, np.c_[inside, ends[:-1], ends[1:]].max(axis=1) - solution.peak)
-    share = excess / max(excess.sum(), 1e-300)
-    return np.nan_to_num(np.abs(attained - terms) + excess.max() * share), float(np.ptp(ends))
+    times, entries, held = setting.times, sampler.equations.entries, solution.mass.shape[1]
+    # Just inside each slab, since the model may jump at its ends.
+    t = times[:-1, None] + np.diff(times)[:, None] * np.r_[1e-3, RULE.nodes, 1 - 1e-3]
+    x = np.concatenate([solution.state[:-1, None], solution.inside, solution.state[1:, None]], axis=1)
+    values = sampler.values(t, x, solution.control[:, None])[..., sampler.outputs.start : sampler.paths.stop]
+    attained = np.diff(np.sum(costate * solution.state, axis=1))
+    attained += np.diff(times) * (solution.means[:, held:] @ _weights(sampler, solution))
+    attained += np.sum(solution.mass * (RULE.weights @ values[:, 1:-1]), axis=1)
+    # What it would cost to keep each limit at all times. The outputs share theirs.
+    peaks = values[..., :entries].max(axis=-1, keepdims=True)
+    excess = np.maximum(0, np.concatenate([peaks - solution.peak, values[..., entries:]], -1).max(axis=1))
+    prices = np.r_[1, solution.mass[:, entries:].sum(axis=0)] * excess.max(axis=0)
+    shares = excess / np.maximum(excess.sum(axis=0), 1e-300)
+    size = max(np.ptp(values[..., :entries]), abs(solution.cost - solution.peak))
+    size = max(size, abs(solution.peak)) if sampler.equations.reads_control else size
+    return np.nan_to_num(np.abs(attained - terms) + shares @ prices), float(size)

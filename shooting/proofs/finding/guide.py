@@ -7,16 +7,15 @@ from shooting.proofs.finding.sampling import Sampler
 from shooting.proofs.trusted.interval import Interval
 from shooting.proofs.trusted.model import Model
 from shooting.proofs.trusted.polynomial import Polynomial
-from shooting.proofs.trusted.subsolution import MAX_STATES
 from shooting.results.record import trajectories_of
 from shooting.results.run import Run
 
 
 def try_every_function(model: Model) -> None:
     """Meet any operation that has no interval rule now, before time is spent."""
-    x, u = list(model.numbers.x0), list(model.numbers.low)
-    model.dynamics(0.0, x, u)
-    model.rates(0.0, x, u)
+    x, u = list(model.numbers.x0), model.control_box
+    for function in (model.dynamics, model.rates, model.paths, model.cost):
+        function(0.0, x, u)
     model.terminal_eq(x)
     model.terminal_ineq(x)
 
@@ -27,9 +26,9 @@ def belongs(run: Run, sampler: Sampler) -> bool:
     A run keeps no tie to its model, so this goes by the numbers, and can miss a slight difference.
     """
     numbers, held = sampler.numbers, trajectories_of(run)
-    n = len(numbers.x0)
+    n = sampler.equations.states
     params = np.concatenate([np.zeros(0), *map(np.ravel, run.params.values())])
-    if held is None or not np.array_equal(np.sort(params), np.sort(numbers.params)):
+    if held is None or not np.array_equal(np.sort(params), np.sort(numbers.params[:-1])):
         return False
     if run.state(0.0).shape != (n,) or run.control(0.0).shape != numbers.low.shape:
         return False
@@ -37,27 +36,31 @@ def belongs(run: Run, sampler: Sampler) -> bool:
         return False
     mesh, rule = np.union1d(np.linspace(0, numbers.horizon, 501), held.control.breaks), gauss(3)
     t, states = rule.times(mesh), run.state(mesh)
-    controls = run.control(t)
-    values = sampler.values(t, run.state(t), controls)
+    controls, free = run.control(t), numbers.x0[n:]
+    values = sampler.values(
+        t, np.concatenate([run.state(t), np.tile(free, (*t.shape, 1))], axis=-1), controls
+    )
+    output = values[..., sampler.outputs].max(axis=-1)
     gains = np.diff(mesh)[:, None] * (rule.weights @ values)
     sizes = np.abs(gains).sum(axis=0) + 1e-300
     close = [
-        np.abs(states[0] - numbers.x0) <= 1e-6 * np.abs(numbers.x0) + 1e-9 * sizes[:n],
+        np.abs(states[0] - numbers.x0[:n]) <= 1e-6 * np.abs(numbers.x0[:n]) + 1e-9 * sizes[:n],
         np.abs(states[1:] - states[0] - gains[:, :n].cumsum(axis=0))
         <= 1e-2 * sizes[:n] + 1e-6 * np.abs(states[1:]),
-        np.abs(values[..., n] - run.output(t))
-        <= 1e-2 * np.ptp(values[..., n]) + 1e-6 * np.abs(values[..., n]),
+        np.abs(output - run.output(t)) <= 1e-2 * np.ptp(output) + 1e-6 * np.abs(output),
         (numbers.low <= controls) & (controls <= numbers.high),
     ]
     if np.isfinite(run.upper):
-        misses, slopes = sampler.terminal(states[-1])
+        misses, slopes = sampler.terminal(np.r_[states[-1], free])
         misses = np.where(np.arange(len(misses)) < sampler.equations.equalities, np.abs(misses), misses)
-        close.append(misses <= 1e-3 * np.abs(slopes) @ np.abs(states).max(axis=0) + 1e-12)
-        close.append(gains[:, n + 1 :].sum(axis=0) <= numbers.limits + 1e-3 * sizes[n + 1 :])
+        close.append(misses <= 1e-3 * np.abs(slopes) @ np.r_[np.abs(states).max(axis=0), abs(free)] + 1e-12)
+        close.append(gains[:, sampler.rates].sum(axis=0) <= numbers.limits + 1e-3 * sizes[sampler.rates])
+        paths = values[..., sampler.paths]
+        close.append(paths <= 1e-2 * np.abs(paths).max(axis=(0, 1)) + 1e-9)
     return all(part.all() for part in close)
 
 
-def states_that_matter(model: Model) -> list[int]:
+def states_that_matter(model: Model, most: int) -> list[int]:
     """Those that the output depends on, at once or through the dynamics; and the constraints', if few."""
     numbers, n = model.numbers, model.states
     # On cell i state i may be anything, and on the last cell none may. A function of it then widens.
@@ -66,7 +69,7 @@ def states_that_matter(model: Model) -> list[int]:
         Interval(0.0, numbers.horizon),
         [Interval(a - r, a + r) for a, r in zip(numbers.x0, room, strict=True)],
     )
-    u = list(map(Interval, numbers.low, numbers.high))
+    u = model.control_box
 
     def needs(function: Polynomial) -> set[int]:
         values = function.range() + np.zeros(n + 1)
@@ -80,6 +83,6 @@ def states_that_matter(model: Model) -> list[int]:
             states = states.union(*(feeds[i] for i in states))
         return sorted(states) or [0]
 
-    output = model.output(t, x)
-    every = closure(output + model.rates(t, x, u) + model.terminal_eq(x) + model.terminal_ineq(x))
-    return every if len(every) <= MAX_STATES else closure(output)
+    output = model.outputs(t, x, u)
+    limits = model.rates(t, x, u) + model.paths(t, x, u) + model.terminal_eq(x) + model.terminal_ineq(x)
+    return every if len(every := closure(output + limits)) <= most else closure(output)

@@ -38,19 +38,22 @@ def thresholds(model: Model, plan: Plan, level: float, at_end: bool) -> list[Bre
     t = Polynomial.spanning(0, 0.0, plan.last_time)
 
     def constraints(t: Polynomial | float, x: list) -> list[Polynomial]:
-        found = [model.output(t, x)[0] - level]
+        found = [y - level for y in model.outputs(t, x, model.control_box)] + model.paths(
+            t, x, model.control_box
+        )
         equal = model.terminal_eq(x) if at_end else []
         return found + (model.terminal_ineq(x) if at_end else []) + equal + [-h for h in equal]
 
     def along(k: int, axis: int, points: np.ndarray) -> np.ndarray:
         state = [Interval(points) if i == axis else value for i, value in enumerate(model.numbers.x0)]
-        return constraints(0.0, state)[k].range().low > 0
+        return np.broadcast_to(constraints(0.0, state)[k].range().low > 0, points.shape)
 
     found: list[list[float]] = [[] for _ in range(1 + model.states)]
     for k, constraint in enumerate(constraints(t, x)):
         if len(constraint.variables) == 1 and (axis := min(constraint.variables)):
             low, high = plan.box[axis - 1]
-            found[axis] += _crossings(partial(along, k, axis - 1), low, high, 1e-5 if k else 1e-10)
+            room = 1e-10 if k < model.given.equations.entries else 1e-5
+            found[axis] += _crossings(partial(along, k, axis - 1), low, high, room)
     return [np.unique(points) for points in found]
 
 

@@ -33,7 +33,7 @@ class Planner:
         deadline: Deadline,
     ) -> None:
         self._times = times = np.linspace(0, sampler.numbers.horizon, INTERVALS + 1)
-        (_, states, self._outputs, self._spent), best = scout(sampler, run, deadline)
+        (_, states, self._outputs, self._spent, _), best = scout(sampler, run, deadline)
         if best is not None:
             path, self._output = best.states[0], best.outputs[0]
         elif run is not None:

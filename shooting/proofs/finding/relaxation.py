@@ -1,7 +1,8 @@
 """A problem with linear dynamics as a linear programme, whose multipliers make a duality proof.
 
-On each slab, each control is a mixture of a few values, and the mean of y is at most the peak.
-Curved outputs, rates and terminal inequalities are replaced by their tangents at earlier solutions.
+On each slab, each control is a mixture of a few values, and the outputs and path constraints hold in
+the mean. Curved functions of x are replaced by their tangents at earlier solutions, and the
+curvature that the last multipliers weigh joins the objective, as in sequential quadratic programming.
 """
 
 from typing import Any, NamedTuple
@@ -24,18 +25,20 @@ class Setting(NamedTuple):
     choices: list[Float[np.ndarray, "slabs values"]]  # for each control
     tangents: Float[np.ndarray, "cuts slabs+1 n"]  # a state for each slab, and one for the end
     scale: Float[np.ndarray, " n"]
+    bends: Float[np.ndarray, "slabs n n"] | None = None  # the Lagrangian's Hessian at the last tangents
 
 
 class Solution(NamedTuple):
     peak: float
+    cost: float  # with the running cost
     control: Float[np.ndarray, "slabs m"]
     state: Float[np.ndarray, "slabs+1 n"]
     inside: Float[np.ndarray, "slabs points n"]
-    spent: Float[np.ndarray, "slabs budgets"]
-    mass: Float[np.ndarray, " slabs"]
+    means: Float[np.ndarray, "slabs rows"]  # of the outputs, path constraints, rates and running cost
+    mass: Float[np.ndarray, "slabs outputs+paths"]
     weights: Float[np.ndarray, " budgets"]
     terminal: Float[np.ndarray, " constraints"]
-    centre: Float[np.ndarray, "slabs+1 n"]  # the mean of the tangents' points, by their multipliers
+    centre: Float[np.ndarray, "slabs+1 n"]  # where the slopes are those that the multipliers balance
 
 
 class Programme:
@@ -59,7 +62,9 @@ class Programme:
         self._blocks += [[a.ravel() for a in np.broadcast_arrays(e, rows[..., None], c)] for e, c in terms]
         return rows
 
-    def minimise(self, cost: np.ndarray, deadline: Deadline) -> tuple[np.ndarray, np.ndarray] | None:
+    def minimise(
+        self, cost: np.ndarray, square: Any, deadline: Deadline
+    ) -> tuple[np.ndarray, np.ndarray] | None:
         import clarabel
 
         entries, rows, columns = map(np.concatenate, zip(*self._blocks, strict=True))
@@ -69,17 +74,18 @@ class Programme:
         matrix = sparse.csc_matrix((entries[kept], (rows[kept], columns[kept])), (self.rows, self.size))
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.time_limit, settings.max_threads = False, deadline.left, 1
+        settings.direct_solve_method = "qdldl"
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-9
         cones = [clarabel.ZeroConeT(self.equalities), clarabel.NonnegativeConeT(self.rows - self.equalities)]
-        flat = sparse.csc_matrix((self.size, self.size))
-        result = clarabel.DefaultSolver(flat, cost, matrix, -constants, cones, settings).solve()
+        square = sparse.triu(square, format="csc")
+        result = clarabel.DefaultSolver(square, cost, matrix, -constants, cones, settings).solve()
         # Even a solve that was cut short has multipliers, and the checker will say what they are worth.
         point, multipliers = np.array(result.x), np.array(result.z)
         return (point, multipliers) if np.isfinite(point).all() and np.isfinite(multipliers).all() else None
 
 
 def relax(sampler: Sampler, setting: Setting, deadline: Deadline) -> Solution | None:
-    times, control, choices, tangents, scale = setting
+    times, control, choices, tangents, scale, bends = setting
     numbers, equalities = sampler.numbers, sampler.equations.equalities
     (slabs, m), n, steps, t = control.shape, len(scale), np.diff(times), RULE.times(times)
     owner = np.repeat(np.arange(m), [values.shape[1] for values in choices])
@@ -95,15 +101,21 @@ def relax(sampler: Sampler, setting: Setting, deadline: Deadline) -> Solution | 
     inside, end = forward(steps, A * scale / scale[:, None], forcing)
     inside *= scale[:, None]
 
-    # The mean over each slab of y and of the rates, by each tangent, as maps of the same.
-    means = np.zeros((len(tangents), slabs, 1 + len(numbers.limits), inside.shape[-1]))
+    # The mean over each slab of every other function, by each tangent, as maps of the same.
+    means = np.zeros((len(tangents), slabs, base.shape[-1] - n, inside.shape[-1]))
     for mean, points in zip(means, tangents[:, :-1, None], strict=True):
         slopes = sampler.slopes(t, points, u)[:, :, n:]
         maps = slopes @ inside
         maps[..., n:-1] += change[:, :, n:]
         maps[..., -1] += sampler.values(t, points, u)[..., n:] - (slopes @ points[..., None])[..., 0]
         mean[:] = np.einsum("a,jark->jrk", RULE.weights, maps)
-    units = _positive(np.abs(means[..., :-1]).max(axis=(0, 1, 3)))
+    outputs, paths, rates, running = (
+        slice(part.start - n, part.stop - n)
+        for part in (sampler.outputs, sampler.paths, sampler.rates, sampler.cost)
+    )
+    units = np.abs(means[..., :-1]).max(axis=(0, 1, 3))
+    units[outputs] = max(units[outputs].max(), units[running].sum() * numbers.horizon / slabs)
+    units = _positive(units)
     means /= units[:, None]
     misses, gradients = map(np.array, zip(*map(sampler.terminal, tangents[:, -1]), strict=True))
     end_units = _positive(np.abs(gradients * scale).max(axis=(0, 2)))
@@ -115,7 +127,13 @@ def relax(sampler: Sampler, setting: Setting, deadline: Deadline) -> Solution | 
     levels, peak = lp.variables(*means.shape[1:3]), lp.variables(1)
     missed, overspent = lp.variables(len(end_units), 1), lp.variables(len(numbers.limits), 1)
     under, local = lp.variables(equalities, 1), np.hstack([x[:-1], shares])[:, None]
-    lp.require(-numbers.x0 / scale, (1, x[0, :, None]), equal=True)
+    broken, given = lp.variables(paths.stop - paths.start, 1), sampler.equations.states
+    start, by_free = sampler.start(tangents[-1, 0])
+    start, by_free = (
+        (start - by_free @ tangents[-1, 0, given:]) / scale,
+        by_free * scale[given:] / scale[:, None],
+    )
+    lp.require(start[:given], (by_free[:given], x[0, given:]), (-1, x[0, :given, None]), equal=True)
     lp.require(end[..., -1], (end[..., :-1], local), (-1, x[1:, :, None]), equal=True)
     lp.require(-np.ones((slabs, m)), (own.T, shares[:, None]), equal=True)
     first, rest = np.s_[:equalities], np.s_[equalities:]
@@ -123,34 +141,66 @@ def relax(sampler: Sampler, setting: Setting, deadline: Deadline) -> Solution | 
         misses[-1, first], (gradients[-1, first], x[-1]), (-1, missed[first]), (1, under), equal=True
     )
     stays = lp.require(misses[:, rest], (gradients[:, rest], x[-1]), (-1, missed[rest]))
-    cuts = lp.require(means[..., -1], (means[..., :-1], local), (-1, levels[..., None]))
-    peaks = lp.require(np.zeros(slabs), (1, levels[:, :1]), (-1, peak))
-    budget_units = units[1:] * numbers.horizon
-    budgets = lp.require(
-        -numbers.limits / budget_units, (steps / numbers.horizon, levels[:, 1:].T), (-1, overspent)
+    # A function that is linear in x has the same tangent everywhere, and needs only the last.
+    distinct = np.abs(means - means[-1]).max(axis=-1) > 1e-12
+    distinct[-1] = True
+    _, slab, row = np.nonzero(distinct)
+    cuts = lp.require(
+        means[distinct, -1], (means[distinct, :-1], local[slab, 0]), (-1, levels[slab, row, None])
     )
-    slack = np.vstack([missed, overspent, under])
+    peaks = lp.require(np.zeros(levels[:, outputs].shape), (1, levels[:, outputs, None]), (-1, peak))
+    keeps = lp.require(np.zeros(levels[:, paths].shape), (1, levels[:, paths, None]), (-1, broken))
+    budget_units = units[rates] * numbers.horizon
+    budgets = lp.require(
+        -numbers.limits / budget_units, (steps / numbers.horizon, levels[:, rates].T), (-1, overspent)
+    )
+    lp.require(sampler.free.low / scale[given:], (-1, x[0, given:, None]))
+    lp.require(-sampler.free.high / scale[given:], (1, x[0, given:, None]))
+    slack = np.vstack([missed, overspent, under, broken])
     signed = np.vstack([shares.reshape(-1, 1), slack])
     lp.require(np.zeros(len(signed)), (-1, signed))
     cost = np.zeros(lp.size)
     cost[peak], cost[slack] = 1, PENALTY
-    if (result := lp.minimise(cost, deadline)) is None:
+    cost[levels[:, running]] = steps[:, None] * units[running] / units[0]
+    square, touching = sparse.csc_matrix((lp.size, lp.size)), tangents[-1, :-1] / scale
+    if bends is not None:
+        sizes, axes = np.linalg.eigh(
+            np.nan_to_num(bends * scale * scale[:, None] / units[0], posinf=0, neginf=0)
+        )
+        middle = (
+            sparse.eye(slabs * n, lp.size) + sparse.eye(slabs * n, lp.size, n)
+        ) / 2  # of x, on each slab
+        blocks = sparse.block_diag(axes * np.maximum(sizes, 0)[:, None] @ axes.mT)
+        square = middle.T @ blocks @ middle
+        cost -= middle.T @ (blocks @ touching.ravel())
+    if (result := lp.minimise(cost, square, deadline)) is None:
         return None
 
     z, duals = result
     duals[lp.equalities :] = np.maximum(duals[lp.equalities :], 1e-100)
     point = np.hstack([z[local[:, 0]], np.ones((slabs, 1))])
-    pull = np.hstack([duals[cuts].sum(axis=-1), duals[stays].sum(axis=-1)[:, None] + 1e-100])
+    pulls = np.zeros(distinct.shape)
+    pulls[distinct] = duals[cuts]
+    pulls *= distinct[:-1].any(axis=0)
+    pulls[-1] += 1e-100
+    pull = np.hstack([pulls.sum(axis=-1), duals[stays].sum(axis=-1)[:, None] + 1e-100])
+    centre = np.einsum("cj,cji->ji", pull / pull.sum(axis=0), tangents)
+    if bends is not None:
+        curved = axes * (sizes > 1e-9 * np.abs(sizes).max(axis=1, keepdims=True))[:, None]
+        centre[:-1] += (
+            np.einsum("jik,jlk,jl->ji", curved, curved, (z[x[:-1]] + z[x[1:]]) / 2 - touching) * scale
+        )
     return Solution(
         peak=float(z[peak[0]] * units[0]),
+        cost=float(z[peak[0]] * units[0] + steps @ z[levels[:, running]] @ units[running]),
         control=np.clip(z[shares] * values @ own, numbers.low, numbers.high),
         state=z[x] * scale,
         inside=np.einsum("jaik,jk->jai", inside, point),
-        spent=np.einsum("cjrk,jk->cjr", means, point).max(axis=0)[:, 1:] * units[1:] * steps[:, None],
-        mass=duals[peaks],
+        means=np.einsum("cjrk,jk->cjr", means, point).max(axis=0) * units,
+        mass=duals[np.hstack([peaks, keeps])] * units[0] / units[: paths.stop],
         weights=duals[budgets] * units[0] / budget_units,
         terminal=np.r_[duals[hits], duals[stays].sum(axis=0)] * units[0] / end_units,
-        centre=np.einsum("cj,cji->ji", pull / pull.sum(axis=0), tangents),
+        centre=centre,
     )
 
 

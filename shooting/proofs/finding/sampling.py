@@ -9,39 +9,55 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from shooting.proofs.trusted.folding import Folded
+from shooting.proofs.trusted.model import Model
 from shooting.runtime.chunks import map_chunks
 from shooting.runtime.kernels import compiled
-from shooting.statement.equations import Equations
-from shooting.statement.model import Model
 
 CHUNK = 1024  # one size, so that each function compiles once
 
 
 class Sampler:
-    """Evaluates f, y and the rates, in that order along one axis. Arguments broadcast."""
+    """Evaluates f, the outputs, the path constraints, the rates and the running cost, in that order along
+    one axis. Arguments broadcast."""
 
     def __init__(self, model: Model) -> None:
-        self.equations, self.numbers = model.equations, model.numbers
+        self.equations, self.numbers, self.free = model.given.equations, model.numbers, model.free
+        self.folded = self.equations.cache.setdefault("folded", model.folded)  # so that it compiles once
+        example = 0.0, model.numbers.x0, model.numbers.low, model.numbers.params
+        paths = jax.eval_shape(self.folded.paths, *example).size
+        ends = np.cumsum([model.states, self.equations.entries, paths, self.equations.budgets, 1]).tolist()
+        self.outputs, self.paths, self.rates, self.cost = map(slice, ends, ends[1:])
 
-    def values(self, t: Any, x: Any, u: Any) -> Float[np.ndarray, "*points n+1+budgets"]:
+    def values(self, t: Any, x: Any, u: Any) -> Float[np.ndarray, "*points values"]:
         return self._in_chunks(_values, t, x, u)
 
-    def slopes(self, t: Any, x: Any, u: Any) -> Float[np.ndarray, "*points n+1+budgets n"]:
+    def slopes(self, t: Any, x: Any, u: Any) -> Float[np.ndarray, "*points values n"]:
         """Their derivatives in x."""
         return self._in_chunks(_slopes, t, x, u)
 
+    def bends(self, t: Any, x: Any, u: Any, weights: Any) -> Float[np.ndarray, "*points n n"]:
+        """The Hessian in x of their weighted sum."""
+        return self._in_chunks(_bends, t, x, u, weights)
+
     def terminal(self, x: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
         """The terminal equalities and then the inequalities, and their Jacobian."""
-        values, slopes = _terminal(self.equations, x, self.numbers.params)
+        values, slopes = _terminal(self.folded, x, self.numbers.params)
         return np.asarray(values), np.asarray(slopes)
 
-    def _in_chunks(self, function: Callable[..., Array], t: Any, x: Any, u: Any) -> np.ndarray:
-        shape = np.broadcast_shapes(np.shape(t), np.shape(x)[:-1], np.shape(u)[:-1])
+    def start(self, x: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
+        """The first state under the free parameters in `x`, and its Jacobian in those."""
+        given = self.equations.states
+        if not self.free.names:
+            return self.numbers.x0, np.zeros((given, 0))
+        values, slopes = _start(self.folded, np.r_[self.numbers.x0[:given], x[given:]], self.numbers.params)
+        return np.asarray(values), np.asarray(slopes)[:, given:]
+
+    def _in_chunks(self, function: Callable[..., Array], t: Any, *vectors: Any) -> np.ndarray:
+        shape = np.broadcast_shapes(np.shape(t), *(np.shape(a)[:-1] for a in vectors))
         columns: list[np.ndarray] = [np.broadcast_to(t, shape).reshape(-1).astype(float)]
-        columns += [np.broadcast_to(a, (*shape, a.shape[-1])).reshape(-1, a.shape[-1]) for a in (x, u)]
-        result = map_chunks(
-            lambda *rows: function(self.equations, *rows, self.numbers.params), columns, CHUNK
-        )
+        columns += [np.broadcast_to(a, (*shape, a.shape[-1])).reshape(-1, a.shape[-1]) for a in vectors]
+        result = map_chunks(lambda *rows: function(self.folded, *rows, self.numbers.params), columns, CHUNK)
         return result.reshape(shape + result.shape[1:])
 
 
@@ -49,7 +65,7 @@ class Structure(NamedTuple):
     """What random points show of the model's form. It chooses a method and proves nothing."""
 
     linear: bool  # f = A(t)·x + g(t, u)
-    linear_costs: bool  # so are the output, the rates and the terminal constraints
+    linear_costs: bool  # so is every other function
     autonomous: bool
     curved: Bool[np.ndarray, " m"]  # not affine in this control
     rough: Bool[np.ndarray, " m"]  # nor a quadratic in it alone
@@ -86,24 +102,35 @@ def probe(sampler: Sampler) -> Structure:
     )
 
 
-def stacked(equations: Equations, t: Array, x: Array, u: Array, p: Array) -> Float[Array, " n+1+budgets"]:
-    parts = equations.dynamics(t, x, u, p), equations.output(t, x, p)[None], equations.rates(t, x, u, p)
-    return jnp.concatenate(parts)
+def stacked(folded: Folded, t: Array, x: Array, u: Array, p: Array) -> Float[Array, " values"]:
+    parts = folded.dynamics, folded.outputs, folded.paths, folded.rates, folded.cost
+    return jnp.concatenate([part(t, x, u, p) for part in parts])
 
 
 @compiled
-def _values(equations: Equations, t: Array, x: Array, u: Array, p: Array) -> Array:
-    return jax.vmap(partial(stacked, equations), (0, 0, 0, None))(t, x, u, p)
+def _values(folded: Folded, t: Array, x: Array, u: Array, p: Array) -> Array:
+    return jax.vmap(partial(stacked, folded), (0, 0, 0, None))(t, x, u, p)
 
 
 @compiled
-def _slopes(equations: Equations, t: Array, x: Array, u: Array, p: Array) -> Array:
-    return jax.vmap(jax.jacfwd(partial(stacked, equations), 1), (0, 0, 0, None))(t, x, u, p)
+def _slopes(folded: Folded, t: Array, x: Array, u: Array, p: Array) -> Array:
+    return jax.vmap(jax.jacfwd(partial(stacked, folded), 1), (0, 0, 0, None))(t, x, u, p)
 
 
 @compiled
-def _terminal(equations: Equations, x: Array, p: Array) -> tuple[Array, Array]:
+def _bends(folded: Folded, t: Array, x: Array, u: Array, weights: Array, p: Array) -> Array:
+    hessian = jax.hessian(lambda t, x, u, weights: weights @ stacked(folded, t, x, u, p), 1)
+    return jax.vmap(hessian)(t, x, u, weights)
+
+
+@compiled
+def _start(folded: Folded, x: Array, p: Array) -> tuple[Array, Array]:
+    return folded.start(x, p), jax.jacfwd(folded.start)(x, p)
+
+
+@compiled
+def _terminal(folded: Folded, x: Array, p: Array) -> tuple[Array, Array]:
     def constraints(x: Array) -> Array:
-        return jnp.concatenate([equations.terminal_eq(x, p), equations.terminal_ineq(x, p)])
+        return jnp.concatenate([folded.terminal_eq(x, p), folded.terminal_ineq(x, p)])
 
     return constraints(x), jax.jacfwd(constraints)(x)

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from shooting.proofs.finding.outcome import Deadline, NoProof
 from shooting.proofs.finding.sampling import Sampler, stacked
+from shooting.proofs.trusted.folding import Folded
 from shooting.results.run import Run
 from shooting.runtime.kernels import compiled
-from shooting.statement.equations import Equations
 
 SCOUTS = 256
 INTERVALS = 500  # on each of which a scout's control is constant
@@ -26,6 +26,7 @@ class Scouts(NamedTuple):
     states: Float[np.ndarray, "scouts times n"]
     outputs: Float[np.ndarray, "scouts times"]
     spent: Float[np.ndarray, "scouts times budgets"]
+    broken: Float[np.ndarray, "scouts times paths"]
 
 
 def scout(sampler: Sampler, run: Run | None, deadline: Deadline) -> tuple[Scouts, Scouts | None]:
@@ -37,8 +38,8 @@ def scout(sampler: Sampler, run: Run | None, deadline: Deadline) -> tuple[Scouts
     if run is not None:
         output = run.output(CLOCK * numbers.horizon)
         to_beat = output.max() - 0.02 * np.ptp(output)
-        # Scouts do not meet terminal constraints, so they cannot outdo a run that has to.
-        if equations.equalities + equations.inequalities or run.lower > to_beat:
+        # Scouts do not keep constraints, so they cannot outdo a run that has to.
+        if equations.equalities + equations.inequalities + equations.paths or run.lower > to_beat:
             return scouts, None
     best, peaks = _best(sampler, scouts), list[float]()
     while len(peaks) < GENERATIONS and deadline.left > 0:
@@ -93,7 +94,8 @@ def _best(sampler: Sampler, scouts: Scouts) -> Scouts:
         raise NoProof("no trajectory could be integrated to the horizon, so there is no region to work in")
     misses = np.array([sampler.terminal(x)[0] for x in scouts.states[finite, -1]])
     misses[:, : sampler.equations.equalities] = np.abs(misses[:, : sampler.equations.equalities])
-    misses = np.maximum(np.c_[misses, scouts.spent[finite, -1] - sampler.numbers.limits], 0)
+    overspent = scouts.spent[finite, -1] - sampler.numbers.limits
+    misses = np.maximum(np.c_[misses, overspent, scouts.broken[finite].max(axis=1)], 0)
     miss = np.nan_to_num(misses / misses.max(axis=0), nan=0.0).sum(axis=1)
     near = finite[miss <= np.quantile(miss, 0.02)]
     chosen = near[[scouts.outputs[near].max(axis=1).argmin()]]
@@ -102,20 +104,19 @@ def _best(sampler: Sampler, scouts: Scouts) -> Scouts:
 
 def _follow(sampler: Sampler, controls: Float[np.ndarray, "scouts intervals m"]) -> Scouts:
     numbers, n = sampler.numbers, sampler.equations.states
-    start = np.r_[numbers.x0, 0.0, np.zeros(len(numbers.limits))]
-    paths = np.asarray(_integrate(sampler.equations, start, controls, numbers.horizon, numbers.params))
+    start = np.r_[numbers.x0, np.zeros(sampler.rates.stop - n)]
+    paths = np.asarray(
+        _integrate(sampler.folded, start, numbers.x0, controls, numbers.horizon, numbers.params)
+    )
     paths = np.concatenate([np.tile(start, (SCOUTS, 1, 1)), paths], axis=1)
     times = np.linspace(0, numbers.horizon, INTERVALS + 1)
-    return Scouts(
-        controls,
-        paths[..., :n],
-        sampler.values(times, paths[..., :n], numbers.low)[..., n],
-        paths[..., n + 1 :],
-    )
+    values = sampler.values(times, paths[..., :n], np.concatenate([controls, controls[:, -1:]], axis=1))
+    outputs = values[..., sampler.outputs].max(axis=-1)
+    return Scouts(controls, paths[..., :n], outputs, paths[..., sampler.rates], values[..., sampler.paths])
 
 
 @compiled
-def _integrate(equations: Equations, start: Array, controls: Array, horizon: float, p: Array) -> Array:
+def _integrate(folded: Folded, start: Array, x0: Array, controls: Array, horizon: float, p: Array) -> Array:
     """The classical Runge-Kutta method with fixed steps. A scout that it loses is simply left out."""
     h = horizon / (INTERVALS * SUBSTEPS)
 
@@ -123,8 +124,8 @@ def _integrate(equations: Equations, start: Array, controls: Array, horizon: flo
         def advance(z: Array, k: Array) -> tuple[Array, Array]:
             slope = total = jnp.zeros_like(z)
             for part, weight in ((0, 1), (0.5, 2), (0.5, 2), (1, 1)):
-                x = (z + part * h * slope)[: equations.states]
-                slope = stacked(equations, (k + part) * h, x, control[k // SUBSTEPS], p)
+                x = (z + part * h * slope)[: len(x0)]
+                slope = stacked(folded, (k + part) * h, x, control[k // SUBSTEPS], p)
                 total += weight * h / 6 * slope
             return z + total, z + total
 

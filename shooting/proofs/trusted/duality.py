@@ -1,9 +1,10 @@
 """The bound by duality. docs/certificates.md has the argument.
 
-For masses η_j ≥ 0 on time slabs, weights ν ≥ 0 and any continuous costate p(t), an admissible control has
+For masses η_j ≥ 0 and κ_j ≥ 0 on time slabs, weights ν ≥ 0 and any continuous costate p(t), an admissible
+control has, with M = Σ η_j and with L the running cost,
 
-    peak·Σ η_j  ≥  p(0)·x0 − ν·Q + Σ_j mean over slab j of [Δt_j·(p'·x + p·f + ν·ℓ) + η_j·y]
-                   + (multipliers·terminal constraints − p(T)·x(T)),
+    M·(peak + ∫L)  ≥  p(0)·x0 − ν·Q + Σ_j mean over slab j of [Δt_j·(p'·x + p·f + ν·ℓ + M·L) + η_j·y + κ_j·g]
+                      + (multipliers·terminal constraints − p(T)·x(T)),
 
 and each term is at least its minimum over the controls and over a box that holds every trajectory.
 Nothing here assumes that the model is linear; if it is not, the box or the bound comes out useless.
@@ -35,20 +36,21 @@ MAX_SLABS = 5000
 
 
 def duality_bound(model: Model, data: Data) -> tuple[float, Float[np.ndarray, " slabs"]]:
-    """The lower bound on the peak that the data prove, and each slab's term in it."""
+    """The lower bound on the cost that the data prove, and each slab's term in it."""
+    model.refuse("duality", "a free horizon", "an infinite bound on a control")
     n, numbers = model.states, model.numbers
     times = read_mesh(data, "times")
     slabs = len(times) - 1
     require(times[0] == 0 and times[-1] == numbers.horizon, "the mesh does not span the horizon")
     require(slabs <= MAX_SLABS and slabs * n * n <= 2 * MAX_ENTRIES, "there are too many slabs")
     costate = read(data, "costate", slabs * DEGREE + 1, n)  # Bernstein coefficients; slabs share their ends
-    mass = read(data, "mass", slabs, least=0)
+    mass = read(data, "mass", slabs * model.given.equations.entries, least=0)  # slab by slab
     weights = read(data, "weights", len(numbers.limits), least=0)
     centre = read(data, "centre", slabs + 1, n)  # where tangents touch, on each slab and at the end
     pieces = read_counts(data, "pieces", model.controls, least=1, most=MAX_CONTROL_PIECES)
     radius = read(data, "radius", slabs, n, least=0)
     reached = reach(model, times, read(data, "basis", n, n), radius)
-    holds = np.all(np.abs(numbers.x0) < radius[0]) and np.all(radius[1:] >= radius[:-1])
+    holds = np.all(_first(model).magnitude < radius[0]) and np.all(radius[1:] >= radius[:-1])
     require(holds and np.all(reached < radius), "the states are not shown to stay in the box")
 
     width = (Interval(np.vstack([reached, reached[-1]])) + np.abs(centre)).high
@@ -62,16 +64,22 @@ def duality_bound(model: Model, data: Data) -> tuple[float, Float[np.ndarray, " 
     p = [Polynomial.from_bernstein(patches[:, i]) for i in range(n)]
     hamiltonian = dot(p, model.dynamics(t, x, u, expansion=expansion))
     hamiltonian += dot(model.rates(t, x, u, expansion=expansion), weights)
+    for cost in model.cost(t, x, u, expansion=expansion):
+        hamiltonian += cost * Interval(mass).sum()
     integrand = hamiltonian * (Interval(times[1:, None]) - times[:-1, None])
     integrand += dot([slope.derivative(0) * 2.0 for slope in p], x)
-    integrand += model.output(t, x, expansion=expansion)[0] * mass[:, None]
+    integrand += dot(model.outputs(t, x, u, expansion=expansion), mass.reshape(slabs, -1).T[..., None])
+    if paths := model.paths(t, x, u, expansion=expansion):
+        integrand += dot(paths, read(data, "path_mass", slabs, len(paths), least=0).T[..., None])
     terms = _least_mean(integrand)
 
     x = _around(centre[-1], width[-1])
     equal, below = model.terminal_eq(x, expansion=expansion), model.terminal_ineq(x, expansion=expansion)
     end = dot(equal, read(data, "terminal_eq", len(equal))) - dot(x, costate[-1])
     end += dot(below, read(data, "terminal_ineq", len(below), least=0))
-    total = (Interval(costate[0]) * numbers.x0).sum() - (Interval(weights) * numbers.limits).sum()
+    free = [Polynomial.spanning(1 + k, *ends) for k, ends in enumerate(zip(*model.free[2:], strict=True))]
+    start = model.start([*model.given.numbers.x0, *free], expansion=expansion)
+    total = dot(start, costate[0]).range() - (Interval(weights) * numbers.limits).sum()
     total += Interval(terms).sum() + end.range()
     return float((total / Interval(mass).sum()).low), terms
 
@@ -87,11 +95,10 @@ def reach(
     There f = A·x + w, with A and w in intervals. Put z = basis·x, so that x = inverse·z + slip with a
     tiny slip. Then |z|' ≤ growth·|z| + push in the 2-norm, and Grönwall's lemma bounds |z|.
     """
-    (slabs, n), numbers = radius.shape, model.numbers
+    slabs, n = radius.shape
     x = [Polynomial([((1 + i,), Interval(radius[:, i]))]) for i in range(n)]
-    u = [Interval(low, high) for low, high in zip(numbers.low, numbers.high, strict=True)]
     low, high = np.zeros((2, slabs, n, 1 + n))
-    for i, f in enumerate(model.dynamics(Interval(times[:-1], times[1:]), x, u)):
+    for i, f in enumerate(model.dynamics(Interval(times[:-1], times[1:]), x, model.control_box)):
         for monomial, c in f.truncated(lambda monomial: len(monomial) == 1).terms.items():
             low[:, i, sum(monomial)], high[:, i, sum(monomial)] = c.low, c.high
     affine = Interval(low, high).transform(basis, 1)
@@ -109,9 +116,15 @@ def reach(
         steps = ((Interval(times[1:]) - times[:-1]) * np.maximum(rate, 0)).high
         return Interval(0.0, np.cumsum(steps)) * (1 + 2 * slabs * EPSILON)
 
-    start = Interval(Interval(numbers.x0).transform(basis, 0).magnitude).sum()
+    start = Interval(_first(model).transform(basis, 0).magnitude).sum()
     size = integral(growth).exp() * (start + integral(push.high))
     return (size[:, None] * Interval(np.abs(inverse)).sum() + slip).high
+
+
+def _first(model: Model) -> Interval:
+    """Every state that a trajectory can start from."""
+    ranges = [x.range() for x in model.start(model.choices)]
+    return Interval([x.low for x in ranges], [x.high for x in ranges])
 
 
 def _around(centre: Float[np.ndarray, "... n"], width: Float[np.ndarray, "... n"]) -> list[Polynomial]:

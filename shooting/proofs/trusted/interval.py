@@ -1,6 +1,6 @@
 """Arrays of intervals, rounded outward.
 
-Assumed: +, −, × and ÷ follow IEEE 754, and NumPy's exp, log, power, sin, cos and tanh are within
+Assumed: +, −, × and ÷ follow IEEE 754, and NumPy's exp, log, power, sin, cos, arctan and tanh are within
 `LIBRARY_ERROR` of the true value, relative to it. An interval never holds NaN: an end that is not
 known is infinite. Each result encloses the operation's values wherever the operation is defined.
 """
@@ -13,6 +13,7 @@ from jaxtyping import Float
 EPSILON = 2.0**-52
 LIBRARY_ERROR = 2.0**-46  # 64 units in the last place, or more; NumPy tests its own to 4
 UNDERFLOW = 1e-300
+TINY = 5e-324
 
 
 class Refusal(Exception):
@@ -45,7 +46,12 @@ class Interval:
 
     def __add__(self, other: Any) -> "Interval":
         other = as_interval(other)
-        return _outward(self.low + other.low, self.high + other.high)
+        low, high = self.low + other.low, self.high + other.high
+        # A sum that rounds to 0 is 0.
+        return Interval(
+            np.where(low == 0, low, np.nextafter(low, -np.inf)),
+            np.where(high == 0, high, np.nextafter(high, np.inf)),
+        )
 
     def __sub__(self, other: Any) -> "Interval":
         return self + -as_interval(other)
@@ -55,7 +61,11 @@ class Interval:
         a, b = self.low * other.low, self.low * other.high
         c, d = self.high * other.low, self.high * other.high
         # fmin and fmax pass over 0 × ∞: the other products then reach or surround 0.
-        return _outward(np.fmin(np.fmin(a, b), np.fmin(c, d)), np.fmax(np.fmax(a, b), np.fmax(c, d)))
+        result = _outward(np.fmin(np.fmin(a, b), np.fmin(c, d)), np.fmax(np.fmax(a, b), np.fmax(c, d)))
+        if np.all(result.low != -TINY) and np.all(result.high != TINY):
+            return result
+        up, down, also_up, also_down = self.low >= 0, self.high <= 0, other.low >= 0, other.high <= 0
+        return _signed(result, (up & also_up) | (down & also_down), (up & also_down) | (down & also_up))
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -77,13 +87,16 @@ class Interval:
             least, most = np.maximum(0, np.maximum(self.low, -self.high)), self.magnitude
         else:  # defined from 0 up only
             least, most = np.where(self.high < 0, np.nan, np.maximum(0, self.low)), self.high
-        return _library(np.power(least, exponent), np.power(most, exponent))
+        return _signed(_library(np.power(least, exponent), np.power(most, exponent)), least >= 0, False)
 
     def exp(self) -> "Interval":
         return _library(np.exp(self.low), np.exp(self.high))
 
     def log(self) -> "Interval":
         return _library(np.log(self.low), np.log(self.high))
+
+    def atan(self) -> "Interval":
+        return _library(np.arctan(self.low), np.arctan(self.high))
 
     def tanh(self) -> "Interval":
         return _library(np.tanh(self.low), np.tanh(self.high))
@@ -127,6 +140,13 @@ def as_interval(value: Any) -> Interval:
 
 def _outward(low: Any, high: Any) -> Interval:
     return Interval(np.nextafter(low, -np.inf), np.nextafter(high, np.inf))
+
+
+def _signed(a: Interval, not_negative: Any, not_positive: Any) -> Interval:
+    """Rounding outward need not cross 0 where the sign is known."""
+    a.low = np.where(not_negative, np.maximum(a.low, 0), a.low)
+    a.high = np.where(not_positive, np.minimum(a.high, 0), a.high)
+    return a
 
 
 def _library(low: Any, high: Any) -> Interval:

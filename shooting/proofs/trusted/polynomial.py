@@ -22,6 +22,8 @@ MAX_BERNSTEIN_COEFFICIENTS = 30_000_000
 class Polynomial:
     """A sum of terms. Those that are exactly zero are left out."""
 
+    undefined: Any = np.False_  # the cells on which the model's value may be NaN or infinite
+
     def __init__(self, terms: Iterable[tuple[Monomial, Interval]] = ()) -> None:
         self.terms: dict[Monomial, Interval] = {}
         for monomial, coefficient in terms:
@@ -58,6 +60,11 @@ class Polynomial:
     @property
     def variables(self) -> set[int]:
         return {variable for monomial in self.terms for variable in monomial}
+
+    def undefined_on(self, cells: Any) -> "Polynomial":
+        marked = Polynomial()
+        marked.terms, marked.undefined = self.terms, cells
+        return marked
 
     def degree(self, variable: int) -> int:
         return max((monomial.count(variable) for monomial in self.terms), default=0)

@@ -12,7 +12,7 @@ from shooting.proofs.trusted.taylor import Derivatives, Taylor
 def refunds(model: Model) -> list[float]:
     """For each budget, the horizon times the most by which its rate can be negative."""
     numbers = model.numbers
-    t, box = Interval(0.0, numbers.horizon), list(map(Interval, numbers.low, numbers.high))
+    t, box = Interval(0.0, numbers.horizon), model.control_box
     x = _signs(model, t, box)
     # Two enclosures of each rate, since either may be the tighter.
     pairs = zip(model.rates(t, x, box), model.rates(t, x, control_pieces(model, [1] * len(box))), strict=True)
@@ -37,18 +37,14 @@ class _Everywhere(Taylor):
     def multiply(self, a: Polynomial, b: Polynomial) -> Polynomial:
         return a * b
 
+    def values(self, a: Polynomial) -> Interval:
+        return ANYTHING if a.variables else a.constant
+
     def apply(self, function: Derivatives, a: Polynomial) -> Polynomial:
-        return super().apply(function, _unbounded(a))
+        return Polynomial.of(function(self.values(a), 0))
 
     def maximum(self, a: Polynomial, b: Polynomial) -> Polynomial:
-        return super().maximum(_unbounded(a), _unbounded(b))
-
-    def step(self, a: Polynomial) -> Polynomial:
-        return super().step(_unbounded(a))
-
-
-def _unbounded(a: Polynomial) -> Polynomial:
-    return Polynomial.of(ANYTHING) if a.variables else a
+        return super().maximum(Polynomial.of(self.values(a)), Polynomial.of(self.values(b)))
 
 
 _EVERYWHERE = _Everywhere(order=lambda a: 4, keep=lambda monomial: True)

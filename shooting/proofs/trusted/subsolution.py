@@ -6,6 +6,7 @@ which ends so has overspent the budgets. Axis 0 is time, and axis i is state i �
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from math import prod
 from typing import NamedTuple
 
@@ -26,7 +27,7 @@ from shooting.proofs.trusted.interval import Interval
 from shooting.proofs.trusted.model import Model
 from shooting.proofs.trusted.polynomial import Polynomial, dot
 from shooting.proofs.trusted.refunds import refunds
-from shooting.proofs.trusted.taylor import Taylor
+from shooting.proofs.trusted.taylor import Taylor, choose
 
 MAX_STATES = 3
 MAX_DEGREE = 5
@@ -39,7 +40,7 @@ class Part(NamedTuple):
     mesh: Mesh
     value: Float[np.ndarray, "..."]  # V's Bernstein coefficients; neighbouring cells share their faces
     weights: Float[np.ndarray, " budgets"]
-    multiplier: Float[np.ndarray, " cells"]  # of y − level
+    multiplier: Float[np.ndarray, " cells"]  # of the excess
     pieces: list[int]
     order: int
 
@@ -95,10 +96,12 @@ def corners(mesh: Mesh) -> tuple[Corners, Corners]:
 
 
 def possible_cells(model: Model, mesh: Mesh, level: float) -> Bool[np.ndarray, " cells"]:
-    """False where y ≥ level throughout the cell."""
+    """False where an output is at least `level`, or a path constraint is broken, throughout the cell."""
     low, high = corners(mesh)
     t, *x = (Interval(a, b) for a, b in zip(low.T, high.T, strict=True))
-    return np.broadcast_to(model.output(t, x)[0].range().low < level, len(low))
+    kept = [y.range().low < level for y in model.outputs(t, x, model.control_box)]
+    kept += [g.range().low <= 0 for g in model.paths(t, x, model.control_box)]
+    return reduce(np.logical_and, kept, np.ones(len(low), dtype=bool))
 
 
 def possible_ends(model: Model, mesh: Mesh, ending: int, level: float) -> Bool[np.ndarray, " cells"]:
@@ -115,9 +118,12 @@ def possible_ends(model: Model, mesh: Mesh, ending: int, level: float) -> Bool[n
 
 
 def enclose_cells(
-    model: Model, low: Corners, high: Corners, pieces: list[int], order: int
+    model: Model, low: Corners, high: Corners, pieces: list[int], order: int, level: float
 ) -> tuple[list[Polynomial], list[Polynomial], Polynomial]:
-    """The speed along each axis in the cells' own coordinates, the rates and the output."""
+    """The speed along each axis in the cells' own coordinates, the rates, and an excess.
+
+    The excess is never positive on a trajectory: on each cell, one entry of y − level or of path_ineq.
+    """
     expansion = Taylor(lambda a: order, lambda m: len(m) <= order + 2 and max(map(m.count, m)) <= order)
     t, *x = (Polynomial.spanning(k, low[:, [k]], high[:, [k]]) for k in range(1 + model.states))
     u = control_pieces(model, pieces)
@@ -126,7 +132,15 @@ def enclose_cells(
         speed = speed.truncated(expansion.keep) * (Interval(2.0) / (Interval(high[:, [k]]) - low[:, [k]]))
         speeds[k] = _name_remainder(speed, 1 + model.states + model.controls + k)
     rates = [_lowest(rate) for rate in model.rates(t, x, u, expansion=expansion)]
-    return speeds, rates, _lowest(model.output(t, x, expansion=expansion)[0])
+    excesses = [y - level for y in model.outputs(t, x, u, expansion=expansion)]
+    return speeds, rates, _lowest(reduce(_tighter, excesses + model.paths(t, x, u, expansion=expansion)))
+
+
+def _tighter(a: Polynomial, b: Polynomial) -> Polynomial:
+    """On each cell, the one that has more of its range above 0."""
+    ranges = (a.range() + np.zeros((1, 1)), b.range() + np.zeros((1, 1)))
+    shares = [np.nan_to_num(r.high / (r.high - r.low), nan=-np.inf).mean(1, keepdims=True) for r in ranges]
+    return choose(shares[0] >= shares[1], a, b)
 
 
 def _remainder(a: Polynomial) -> tuple[Polynomial, Float[np.ndarray, "..."]]:
@@ -155,11 +169,11 @@ def _leak(model: Model, part: Part, level: float) -> Interval:
     shortfall = np.zeros(len(low))
     size = max(1, 50_000 // (patches[0].size * prod(part.pieces)))
     for chunk in (cells[k : k + size] for k in range(0, len(cells), size)):
-        speeds, rates, output = enclose_cells(model, low[chunk], high[chunk], part.pieces, part.order)
+        speeds, rates, excess = enclose_cells(model, low[chunk], high[chunk], part.pieces, part.order, level)
         value = Polynomial.from_bernstein(patches[chunk])
         drift = dot(map(value.derivative, range(len(speeds))), speeds) + dot(rates, part.weights)
         if part.multiplier.any():
-            drift += (output - level) * part.multiplier[chunk, None]
+            drift += excess * part.multiplier[chunk, None]
         shortfall[chunk] = np.maximum(0, -(drift + np.zeros((len(chunk), 1))).least().min(axis=1))
     times = part.mesh[0]
     return ((Interval(times[1:]) - times[:-1]) * shortfall.reshape(len(times) - 1, -1).max(axis=1)).sum()

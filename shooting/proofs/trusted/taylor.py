@@ -31,6 +31,12 @@ def cos(x: Interval, k: int) -> Interval:
     return x.sine(k + 1)
 
 
+def atan(x: Interval, k: int) -> Interval:
+    if k == 0:
+        return x.atan()
+    return (x.atan() * k).sine(k) * (x.power(2) + 1).power(-k / 2) * factorial(k - 1)
+
+
 def tanh(x: Interval, k: int) -> Interval:
     # Each derivative is a polynomial in tanh x, with whole coefficients.
     series = np.array([0.0, 1.0])
@@ -69,6 +75,10 @@ class Taylor:
     order: Callable[[Polynomial], int]
     keep: Callable[[Monomial], bool]
 
+    def values(self, a: Polynomial) -> Interval:
+        """Every operation but a sum or a product learns from here how far its argument ranges."""
+        return a.range()
+
     def multiply(self, a: Polynomial, b: Polynomial) -> Polynomial:
         return self.power(a, 2) if a is b else (a * b).truncated(self.keep)
 
@@ -80,7 +90,7 @@ class Taylor:
         return self.apply(power(exponent), a)
 
     def apply(self, function: Derivatives, a: Polynomial) -> Polynomial:
-        values = a.range()
+        values = self.values(a)
         plain = function(values, 0)
         if not a.variables:
             return Polynomial.of(plain)
@@ -93,19 +103,14 @@ class Taylor:
             series = (series * (a - centre)).truncated(self.keep) + coefficient
         # Near a pole, or on a wide cell, the plain range is the better enclosure.
         doubt = -remainder.low if order == 1 else remainder.high - remainder.low
-        return _choose(doubt < plain.high - plain.low, series + remainder, Polynomial.of(plain))
+        return choose(doubt < plain.high - plain.low, series + remainder, Polynomial.of(plain))
 
     def maximum(self, a: Polynomial, b: Polynomial) -> Polynomial:
         if not a.variables | b.variables:
             x, y = a.constant, b.constant
             return Polynomial.of(Interval(np.maximum(x.low, y.low), np.maximum(x.high, y.high)))
-        first, lead = self._centre(a) >= self._centre(b), (a - b).range()
-        return _choose(first, a, b) + Interval(0.0, np.maximum(0, np.where(first, -lead.low, lead.high)))
-
-    def step(self, a: Polynomial) -> Polynomial:
-        """1 where a > 0 and 0 where a < 0. At 0 it may be either."""
-        values = a.range()
-        return Polynomial.of(Interval(values.low > 0, values.high >= 0))
+        first, lead = self._centre(a) >= self._centre(b), self.values(a - b)
+        return choose(first, a, b) + Interval(0.0, np.maximum(0, np.where(first, -lead.low, lead.high)))
 
     def _centre(self, a: Polynomial) -> Any:
         # A tangent inside `a` touches at the lower end of the constant.
@@ -113,7 +118,7 @@ class Taylor:
         return low if self.order(a) == 1 else a.constant.middle
 
 
-def _choose(first: Any, a: Polynomial, b: Polynomial) -> Polynomial:
+def choose(first: Any, a: Polynomial, b: Polynomial) -> Polynomial:
     """On each cell, `a` where `first` holds and `b` elsewhere."""
     zero = Interval(0.0)
     pairs = ((m, a.terms.get(m, zero), b.terms.get(m, zero)) for m in a.terms | b.terms)

@@ -30,6 +30,7 @@ class Case(NamedTuple):
     optimum: float
     scale: float
     exact: bool = False
+    doubt: float = 2e-5  # of the scale, unless it is exact
 
 
 def sir_optimum(beta, gamma, budget, s0=1 - 1e-6, i0=1e-6):

@@ -37,7 +37,7 @@ def main():
     list(attempt.steps())
     with quiet_numerics():
         few, many = (
-            cost(attempt.stepper.shooter.form.laws, attempt.best.last.settled.extremal, n)
+            cost(attempt.stages.shooters[-1].form.laws, attempt.best.last.settled.extremal, n)
             for n in (512, 5120)
         )
     print("ratios: time {:.1f}, memory {:.1f}".format(*many / few))

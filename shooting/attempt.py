@@ -1,32 +1,21 @@
-"""One solve from start to finish: the stages in order, and an honest account of how they ended."""
+"""One solve from start to finish: its extremals as steps, and an honest account of how it ended."""
 
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from shooting.arguments import positive_number
-from shooting.bounds.best import Best, Found
-from shooting.bounds.repair import repaired
-from shooting.bounds.replay import Replay
+from shooting.bounds.best import Found
 from shooting.bounds.sensitivities import sensitivities
 from shooting.errors import Failure, ProblemError
-from shooting.newton.shooter import Shooter
-from shooting.pontryagin.running_peak.descent import Stepper
-from shooting.pontryagin.running_peak.formulation import RunningPeak
-from shooting.pontryagin.running_peak.hamiltonian import Pontryagin
-from shooting.pontryagin.running_peak.schedule import Schedule, couplings
+from shooting.pontryagin.running_peak.schedule import Schedule
 from shooting.results.record import Step, Trajectories
 from shooting.results.run import Run
 from shooting.runtime.deadline import Deadline
 from shooting.runtime.quiet import quiet_numerics
-from shooting.scaled.structure import find_structure
-from shooting.scaled.units import Scaled
-from shooting.start.survey import find_start
+from shooting.stages import Stages, infeasible, outside_running_peak
 from shooting.statement.model import Model
 
 LEAST_GAP = 1e-9
-INFEASIBLE = 1e-3  # a scaled miss that a finer control than the warm start's will not mend
 
 
 class Attempt:
@@ -38,18 +27,20 @@ class Attempt:
         if not isinstance(schedule, Schedule | None):
             raise ProblemError(f"schedule must be Schedule.paper() or Schedule.coupled(), not {schedule!r}")
         self.model, self.gap, self.schedule = model, checked_gap(gap), schedule or Schedule.coupled()
+        if self.schedule.epsilons is not None and (reasons := outside_running_peak(model)):
+            raise ProblemError(
+                f"schedule lists values of ε, which belong to P3^θ, and that cannot take {' or '.join(reasons)}; "
+                "leave schedule out"
+            )
         self.deadline = deadline or Deadline()
-        self.scaled, self.best = Scaled.of(model), Best()
+        self.stages = Stages(model, self.gap, self.schedule, self.deadline)
+        self.best = self.stages.best
         self.made: list[Step] = []
         self.failure: Failure | None = None
-        self.direct: Replay | None = None  # the warm start's control
-        self.stepper: Stepper | None = None
-        self.several_basins = False  # as far as the warm start saw
-        self._counted = 0
         self._converted: tuple[Found, Trajectories] | None = None
 
     def steps(self, start: Any = None) -> Iterator[Step]:
-        return self.record(self._from_warm_start(start))
+        return self.record(self.stages.extremals(start))
 
     def record(self, source: Iterator[Found]) -> Iterator[Step]:
         """Turn extremals into steps, and a numerical failure into an ending."""
@@ -64,83 +55,75 @@ class Attempt:
                 self.made.append(self._step(found))
             yield self.made[-1]
 
-    def begin(self, scaled: Scaled, laws: Pontryagin) -> Stepper:
-        self.scaled, self.stepper = (
-            scaled,
-            Stepper(Shooter(RunningPeak(laws), self.deadline), scaled, self.best),
-        )
-        return self.stepper
-
-    def _from_warm_start(self, given: Any) -> Iterator[Found]:
-        start = find_start(self.model, given, self.deadline.passed)
-        self.scaled, self.direct = start.scaled, repaired(start.scaled, start.control)
-        self.best.rival, self.several_basins = self.direct.upper, start.several_basins
-        self.deadline.check()
-        if min(start.guess.rollout.miss, self.direct.rollout.miss) > INFEASIBLE:
-            raise self._infeasible()
-        structure = find_structure(start.scaled, start.guess.rollout.times, start.guess.rollout.states)
-        stepper = self.begin(start.scaled, Pontryagin(start.scaled.system, structure))
-        ways = couplings(self.schedule, start.scaled, structure, start.guess.rollout.outputs)
-        if self.schedule.epsilons is None:
-            yield from stepper.to_gap(start, ways, self.gap)
-        else:
-            yield from stepper.through(start, ways[0], self.schedule.epsilons)
-
     def ending(self) -> tuple[str, str]:
         """The status and the message."""
         best, epsilons = self.best, self.schedule.epsilons
         if epsilons is None and best.gap <= self.gap:
-            doubt = " The warm start met other local optima, so `lower` may be only local."
-            return (
-                "reached",
-                f"The bracket is {best.gap:.1e} of the output's range.{doubt * self.several_basins}",
-            )
+            return "reached", f"The bracket is {best.gap:.1e} of the output's range.{self._doubts()}"
         if epsilons is not None and len(self.made) == len(epsilons) and best.above:
             return "reached", f"Solved at every ε; the bracket is {best.gap:.1e} of the output's range."
         failure = self.failure or self._shortfall()
         advice = " Raise time_limit, or pass this run as start=." if failure.status == "time_limit" else ""
-        if self._falls_back():
+        if best.beaten:
             advice += " The control and upper are the direct warm start's, which shooting has not bettered."
-        return failure.status, failure.message + advice
+        return failure.status, failure.message + advice + self._edge()
 
     def result(self) -> Run:
-        best, scaled, model = self.best, self.scaled, self.model
-        status, message = self.ending()
-        upper, trajectories, slopes = np.inf, None, {}
+        best, (status, message) = self.best, self.ending()
+        replay, trajectories, method, slopes = None, None, self.stages.method, {}
         with quiet_numerics():
-            if status != "reached" and self.direct and self._falls_back():
-                upper, trajectories = best.rival, self.direct.trajectories(scaled)
+            if status != "reached" and best.beaten and best.rival:
+                replay, trajectories = best.rival, best.rival.trajectories()
             elif best.above:
-                upper, trajectories = best.upper, self._trajectories(best.above)
-            if best.last and model.params:
-                slopes = sensitivities(scaled, best.last.bracket.by_data())
-        first = model.initial_output
+                replay, trajectories = best.above.bracket.replay, self._trajectories(best.above)
+                method = best.above.bracket.smoothing().get("method", "P3theta")
+            # Far from the optimum the multipliers mean nothing.
+            if status == "reached" and best.last and self.model.params:
+                slopes = sensitivities(best.last.bracket.replay.scaled, best.last.bracket.envelope())
+        upper, chosen = best.cost(replay), replay.scaled.model if replay else self.model
         return Run(
             status=status,
             message=message,
-            lower=float(scaled.user_output(best.lower)) if best.lower > 0 else first,
-            upper=max(float(scaled.user_output(upper)), first),
+            lower=best.lower,
+            upper=upper,
+            peak=upper - (replay.scaled.units.output * replay.running if replay else 0.0),
+            method=method,
             steps=tuple(self.made),
             sensitivities=slopes,
-            **model.labels({}),
+            **self.model.labels({name: chosen.params[name] for name in chosen.free.names}),
             _trajectories=trajectories,
         )
 
-    def _falls_back(self) -> bool:
-        return self.best.rival < self.best.upper
+    def _doubts(self) -> str:
+        local = " The warm start met other local optima, so `lower` may be only local."
+        return local * self.stages.several_basins + self._edge()
+
+    def _edge(self) -> str:
+        if not (last := self.best.last):
+            return ""
+        worth = last.bracket.leeway * last.bracket.replay.scaled.units.output
+        if not worth > min(
+            self.gap * self.best.range, max(self.best.upper - self.best.lower, 1e-6 * self.best.range)
+        ):
+            return ""
+        return (
+            " A constraint is at the edge of what can be reached: the tolerance on it is worth about "
+            f"{worth:.1e}, so `upper` may lie below the optimum."
+        )
 
     def _shortfall(self) -> Failure:
         """Why a continuation that ran its course did not get there."""
-        best, epsilons = self.best, self.schedule.epsilons
-        if best.above is None and best.rival == np.inf and self.direct and self.direct.rollout.miss > 1e-6:
-            return self._infeasible()
+        best, epsilons, direct = self.best, self.schedule.epsilons, self.stages.direct
+        closest = best.last.bracket.replay if best.last else direct
+        if (
+            best.above is None
+            and best.rival is None
+            and closest
+            and closest.error < closest.worst_miss()[1] / 10 > 1e-8
+        ):
+            return infeasible(closest)
         if best.last is None and epsilons is None:
-            return Failure(
-                "warm_start_failed",
-                "Shooting did not converge from the direct solution. If the model has a kink in a state, "
-                "smooth it (x**2 for abs(x), logsumexp for max); if it is very unstable, add a feedback to "
-                "it; or try another start=.",
-            )
+            return Failure("warm_start_failed", "Shooting did not converge from the direct solution.")
         if epsilons is not None and len(self.made) < len(epsilons):
             reason = f"No extremal was found at ε = {epsilons[len(self.made)]:g}. Try the default schedule."
         elif best.last and best.last.bracket.missed > 0.1 * self.gap:
@@ -157,40 +140,26 @@ class Attempt:
             reason = f"The continuation stalled at a gap of {best.gap:.1e}. Widen gap, or try another start=."
         return Failure("gap_not_reached", reason)
 
-    def _infeasible(self) -> Failure:
-        assert self.direct is not None
-        equations, rollout = self.model.equations, self.direct.rollout
-        names = [f"budgets[{k}]" for k in range(equations.budgets)]
-        names += [f"terminal_ineq[{k}]" for k in range(equations.inequalities)]
-        names += [f"terminal_eq[{k}]" for k in range(equations.equalities)]
-        worst = int(np.argmax(rollout.misses))
-        return Failure(
-            "infeasible",
-            f"The problem appears infeasible: the best control found misses {names[worst]} by "
-            f"{rollout.misses[worst] * self.scaled.units.constraints[worst]:.3g}. Relax it, widen "
-            "control_bounds, or give start= a control that meets it.",
-        )
-
     def _step(self, found: Found) -> Step:
-        assert self.stepper is not None
-        scaled, bounds = self.scaled, found.bracket
-        listed, before, self._counted = self.schedule.epsilons, self._counted, self.stepper.shooter.jacobians
-        smoothing = bounds.smoothing(scaled) | (dict(epsilon=listed[len(self.made)]) if listed else {})
+        bounds, replay, listed = found.bracket, found.bracket.replay, self.schedule.epsilons
+        smoothing = bounds.smoothing() | (dict(epsilon=listed[len(self.made)]) if listed else {})
+        jacobians = sum(shooter.jacobians for shooter in self.stages.shooters)
         return Step(
             **smoothing,
-            value=float(scaled.user_output(bounds.value)),
-            peak=float(scaled.user_output(bounds.replay.peak)),
-            lower=float(scaled.user_output(bounds.lower)),
-            admissible=bounds.replay.admissible,
+            value=float(replay.scaled.user_output(bounds.value)),
+            peak=float(replay.scaled.user_output(replay.peak)),
+            cost=float(replay.scaled.user_output(replay.peak + replay.running)),
+            lower=self.best.in_user_units(replay, bounds.lower),
+            admissible=replay.admissible,
             residual=found.settled.solved.residual,
-            iterations=self._counted - before,
+            iterations=jacobians - sum(step.iterations for step in self.made),
             _trajectories=self._trajectories(found),
         )
 
     def _trajectories(self, found: Found) -> Trajectories:
         """The run shares those of its last step, which halves the memory of a batch."""
         if self._converted is None or self._converted[0] is not found:
-            self._converted = found, found.bracket.trajectories(self.scaled)
+            self._converted = found, found.bracket.trajectories()
         return self._converted[1]
 
 

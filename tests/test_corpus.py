@@ -7,7 +7,7 @@ import pytest
 import shooting
 from benchmarks.corpus import CASES
 from benchmarks.problems import spend
-from tests.fixtures.replay import assert_admissible_with_peak
+from benchmarks.replay import assert_admissible_with_peak
 
 
 def assert_brackets(run, case, gap):

@@ -10,9 +10,9 @@ import pytest
 
 import shooting
 from benchmarks.problems import component, sir_optimum, spend
+from benchmarks.replay import assert_admissible_with_peak
 from shooting import Problem, attempt
 from shooting.models import sir
-from tests.fixtures.replay import assert_admissible_with_peak
 
 SIR = sir()
 

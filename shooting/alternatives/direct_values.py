@@ -4,13 +4,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from shooting.bounds.replay import Replay
 from shooting.direct import fine, formulations
-from shooting.direct.transcription import Found
+from shooting.direct.transcription import Found, Iterate, Limits
 from shooting.pontryagin.running_peak.smoothing import Smoothing, h_theta
 from shooting.results.curve import Curve
+from shooting.scaled.features import features_of
 from shooting.scaled.units import Scaled
+from shooting.start.plan import Plan
 
 # IPOPT takes these from the warm start in one go. Anything sharper is reached by steps.
 MILD_LAMBDAS = np.array([5.0, 200.0])  # scaled
@@ -18,31 +21,48 @@ MILD_POWER = 15.0
 SHARPENINGS = (6.0, 2.5, 1.5)  # of the lambdas, at each step
 STEP_ITERATIONS = 100
 MOST_RESCALINGS = 10
+THRIFT = 1e-6  # of the output's range, for a whole budget or a whole control
 
 
 class Attempt(NamedTuple):
     task: fine.Task  # the last one that was solved
     found: Found
-    value: Callable[[float], float]  # from the final z
+    value: Callable[[float], float]  # from the final z, plus the running cost
     replayed: Callable[[Replay], float]  # the same quantity, from a replay
     scale: float  # against which those two are compared
-    advice: str = "Try another formulation or number of intervals, and smooth any jump in the model."
+    advice: str = "Try another formulation or number of intervals, or use solve."
 
 
-def attempt_peak(scaled: Scaled, path: fine.Path, formulation: str) -> Attempt:
-    """P0, P1 or P2."""
-    if formulation == "P0":
-        task = fine.level_task(path)
-    else:
-        mayer = formulations.p1 if formulation == "P1" else formulations.p2
-        task = fine.envelope_task(path, mayer(scaled.system))
-    return Attempt(
-        task,
-        task.solve(),
-        scaled.user_output,
-        lambda played: scaled.user_output(played.peak),
-        scaled.units.output,
-    )
+def attempt_level(plan: Plan, held: Float[np.ndarray, " times"] | None) -> Attempt:
+    """P0, which takes every kind of problem. The control may change only at the `held` scaled times."""
+    scaled, (mesh, states, controls), sizes = plan.scaled, plan.iterate, plan.scaled.system.sizes
+    limits = Limits(both_ends=bool(scaled.model.extensions or len(features_of(scaled).jumps)))
+    if held is not None:
+        spans = np.searchsorted(held, (mesh[:-1] + mesh[1:]) / 2)
+        # Among equal peaks: spend the least of each budget, and rest on the bound that is nearest to 0.
+        (low, high), spending = scaled.box, np.zeros(states.shape[1])
+        spending[scaled.model.equations.states : sizes.moving] = THRIFT
+        rest = np.append(
+            np.where(low >= 0, 1.0, np.where(high <= 0, -1.0, 0.0)), np.ones(len(plan.posing.split))
+        )
+        rest[list(plan.posing.split)] = 1.0
+        limits = limits._replace(stages=np.searchsorted(spans, spans), thrift=(spending, THRIFT * rest))
+    lifted = states + fine.HEADROOM * np.eye(states.shape[1])[-1]
+    task = fine.Task(plan.mayer, plan.data, Iterate(mesh, lifted, controls), limits=limits)
+    return _attempt_peak(scaled, task)
+
+
+def attempt_envelope(scaled: Scaled, path: fine.Path, formulation: str) -> Attempt:
+    """P1 or P2."""
+    mayer = formulations.p1 if formulation == "P1" else formulations.p2
+    return _attempt_peak(scaled, fine.envelope_task(path, mayer(scaled.system)))
+
+
+def _attempt_peak(scaled: Scaled, task: fine.Task) -> Attempt:
+    def replayed(played: Replay) -> float:
+        return scaled.user_output(played.peak + played.running)
+
+    return Attempt(task, task.solve(), scaled.user_output, replayed, scaled.units.output)
 
 
 def attempt_smoothed(scaled: Scaled, path: fine.Path, given: Smoothing) -> Attempt:

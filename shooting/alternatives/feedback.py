@@ -25,6 +25,8 @@ def solve_feedback(problem: Problem) -> Solution:
     reason. `value` is the peak of y(0) + ∫ min dy/dt.
     """
     model = plain_model_of(problem, "solve_feedback")
+    if not np.all(model.numbers.high - model.numbers.low < np.inf):
+        raise _refusal("it has infinite control_bounds, within which no rate is least")
     scaled = Scaled.of(model)
     _check_class(scaled)
     # The states that matter are the same under every control.

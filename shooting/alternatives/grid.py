@@ -11,10 +11,11 @@ from shooting.alternatives.programming import Stepper, programme
 from shooting.alternatives.scouting import SCOUTS, find_tube
 from shooting.alternatives.solution import Solution, judged, no_control, own_range, replay_fault
 from shooting.arguments import whole_number
-from shooting.bounds.replay import replay, roll_out_curve
+from shooting.bounds.replay import replay
 from shooting.direct.coarse import FEASIBLE
 from shooting.errors import Failure, ProblemError
 from shooting.results.curve import Curve
+from shooting.scaled.rollout import roll_out_curve
 from shooting.scaled.units import Scaled
 from shooting.start.survey import Start, find_start
 from shooting.statement.model import Model
@@ -55,7 +56,7 @@ def solve_grid(
     model = plain_model_of(problem, "solve_grid")
     grid = _read_grid(model, points, steps, levels)
     try:
-        start = find_start(model)
+        start = find_start(Scaled.of(model))
     except Failure as failure:
         return Solution(**no_control(failure.message))
     scaled, known = start.scaled, start.guess.rollout
@@ -81,6 +82,10 @@ def solve_grid(
 
 def _read_grid(model: Model, points: Any, steps: Any, levels: Any) -> Grid:
     equations = model.equations
+    if not np.all(model.numbers.high - model.numbers.low < np.inf):
+        raise ProblemError(
+            "solve_grid cannot spread levels over infinite control_bounds; use solve or solve_direct"
+        )
     if equations.equalities or equations.inequalities:
         field = "terminal_eq" if equations.equalities else "terminal_ineq"
         raise ProblemError(f"solve_grid cannot hold {field} on a grid; use solve or solve_direct")
@@ -153,7 +158,10 @@ def _substeps(start: Start, steps: int) -> int:
     control = Curve.staircase(start.control((np.arange(steps) + 0.5) / steps))
     count = 1
     while count * steps < len(start.guess.rollout.controls):
-        rough, close = (roll_out_curve(start.scaled, control, parts) for parts in (count, 2 * count))
+        rough, close = (
+            roll_out_curve(start.scaled.system, start.scaled.data, control, parts)
+            for parts in (count, 2 * count)
+        )
         if rough.finite and close.finite and np.abs(rough.states - close.states[::2]).max() <= 1e-3:
             break
         count *= 2

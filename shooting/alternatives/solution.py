@@ -8,7 +8,7 @@ import numpy as np
 from shooting.bounds.replay import Replay, replay
 from shooting.results.curve import Curve
 from shooting.results.record import FunctionsOfTime, Trajectories
-from shooting.scaled.units import Scaled, output_range
+from shooting.scaled.units import Scaled
 from shooting.statement.model import Model
 
 
@@ -22,12 +22,14 @@ class Solution(FunctionsOfTime):
         success: whether the method converged, and that integration bears out its value and finds
             the control admissible.
         message: what happened, and what to try.
+        params: those of the problem, with the values chosen for the free ones.
     """
 
     value: float
     peak: float
     success: bool
     message: str
+    params: dict[str, Any] = field(default_factory=dict, repr=False)
     _trajectories: Trajectories | None = field(repr=False)
 
 
@@ -43,7 +45,8 @@ def judged(scaled: Scaled, played: Replay, value: float, fault: str | None, prai
         peak=float(scaled.user_output(played.peak)),
         success=fault is None,
         message=fault or praise,
-        _trajectories=played.trajectories(scaled) if played.rollout.finite else None,
+        params=dict(scaled.model.params),
+        _trajectories=played.trajectories() if played.rollout.finite else None,
     )
 
 
@@ -57,13 +60,12 @@ def replay_fault(played: Replay, value: float, replayed: float, allowed: float, 
         )
     if played.admissible:
         return None
-    if played.rollout.miss > played.error:
-        return (
-            f"A replay of the control misses a constraint by {played.rollout.miss:.1e} of its scale. {advice}"
-        )
+    name, miss, _ = played.worst_miss()
+    if miss > played.error:
+        return f"A replay of the control misses {name} by {miss:.1e} of its scale. {advice}"
     return (
-        f"A replay of the control is good only to {played.error:.1e} of the output's range. Smooth any jump "
-        "in the model, or remove its fastest states."
+        f"A replay of the control is good only to {played.error:.1e} of the output's range. The model may "
+        "jump with its state, or be too unstable for a control that is a function of time."
     )
 
 
@@ -76,7 +78,7 @@ def own_range(scaled: Scaled, played: Replay) -> float:
     unit = scaled.units.output
     if not played.rollout.finite:
         return unit
-    own = max(output_range(played.rollout.outputs) * unit, 1e-3 * abs(scaled.user_output(played.peak)))
+    own = max(played.scaled.spread(played.rollout) * unit, 1e-3 * abs(scaled.user_output(played.peak)))
     stays_at_zero = own < 1e-6 * unit and abs(scaled.units.output_origin) < 1e-12 * unit
     return min(max(own, 1.0) if stays_at_zero else own, unit)
 

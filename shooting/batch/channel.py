@@ -48,5 +48,5 @@ class _Unpickler(pickle.Unpickler):
 
     def persistent_load(self, sizes: Sizes) -> System:
         absent: Any = None
-        self.channel.system = self.channel.system or System(sizes, *[absent] * 8)
+        self.channel.system = self.channel.system or System(sizes, *[absent] * 9)
         return self.channel.system

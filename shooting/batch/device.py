@@ -71,7 +71,7 @@ class Chunk:
         self.devices = Mesh(devices, "rows")
 
     def predict(self, model: Model, seed: Seed | None) -> Extremal | None:
-        if seed is None or seed.laws != self.laws:
+        if seed is None or seed.laws != self.laws or len(seed.pinned):  # the host keeps pinned nodes in place
             return None
         with quiet_numerics():
             form = RunningPeak(self.laws)

@@ -1,20 +1,25 @@
 """Solve one row, by continuation in the parameters from a solved neighbour or else in full."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from jaxtyping import Float
 
 from shooting.attempt import Attempt
 from shooting.bounds.best import Found
 from shooting.homotopy.strides import Path, Settled, follow, settle, tightened
 from shooting.newton.extremal import Extremal
 from shooting.newton.shooter import Shooter
+from shooting.pontryagin.running_peak.bracket import Bracket
+from shooting.pontryagin.running_peak.descent import Stepper
 from shooting.pontryagin.running_peak.formulation import RunningPeak
 from shooting.pontryagin.running_peak.hamiltonian import Pontryagin, parts
-from shooting.pontryagin.running_peak.schedule import Coupling
 from shooting.results.run import Run
 from shooting.runtime.deadline import Deadline
 from shooting.runtime.quiet import quiet_numerics
 from shooting.scaled.building import Units
+from shooting.scaled.features import features_of
 from shooting.scaled.structure import find_structure
 from shooting.scaled.units import Scaled
 from shooting.statement.model import Model
@@ -30,7 +35,8 @@ class Seed(NamedTuple):
 
     laws: Pontryagin
     units: Units  # with Δ as that row measured it
-    coupling: Coupling
+    coupling: Any
+    pinned: Float[np.ndarray, " features"]
     settled: Settled  # on a sliding mesh
     full_work: int  # that of the full solve from which it descends
 
@@ -63,16 +69,16 @@ def from_neighbour(
     `guess` is the seed's extremal for this problem, if that is already converged or nearly.
     """
     attempt, scaled = Attempt(model, gap, None, deadline), seed.scaled(model)
-    stepper = attempt.begin(scaled, seed.laws)
-    stepper.shooter.sliding, stepper.shooter.allowance = True, share * seed.full_work
+    shooter = attempt.stages.shooter(RunningPeak(seed.laws, seed.pinned), sliding=True)
+    stepper, shooter.allowance = Stepper(shooter, scaled, attempt.best), share * seed.full_work
 
     def extremals() -> Iterator[Found]:
         if (here := _carry(stepper.shooter, seed, scaled, guess)) is None:
             return
         yield from stepper.close(here, seed.coupling, gap, polish=False)
         assert attempt.best.last is not None
-        here, _, bracket = attempt.best.last
-        rough = attempt.best.gap <= gap and bracket.strayed > MOST_STRAYED * gap
+        here, bracket, _ = attempt.best.last
+        rough = attempt.best.gap <= gap and cast(Bracket, bracket).strayed > MOST_STRAYED * gap
         if rough and (finer := tightened(stepper.shooter, here, here.tolerance / 10)):
             finer = finer._replace(tolerance=here.tolerance)
             yield from stepper.close(finer, seed.coupling, gap, polish=False)
@@ -83,6 +89,8 @@ def from_neighbour(
 
 def _carry(shooter: Shooter, seed: Seed, scaled: Scaled, guess: Extremal | None) -> Settled | None:
     tolerance = seed.settled.tolerance
+    if not np.array_equal(features_of(scaled).times, seed.pinned):
+        return None
     here = None if guess is None else settle(shooter, guess, tolerance)
     if here is None:
         here, arrived = follow(shooter, seed.settled, seed.path(scaled), 1.0, tolerance, SHORTEST_STRIDE)
@@ -94,20 +102,19 @@ def _carry(shooter: Shooter, seed: Seed, scaled: Scaled, guess: Extremal | None)
 
 
 def _solution(attempt: Attempt, parent: Seed | None) -> Solution:
-    run, stepper, last = attempt.result(), attempt.stepper, attempt.best.last
-    if not (run.success and stepper and last):
-        return Solution(run, None, attempt.several_basins)
-    laws, units, spare = stepper.shooter.form.laws, attempt.scaled.units, SPARE * attempt.gap
+    run, stages, last = attempt.result(), attempt.stages, attempt.best.last
+    if not (run.success and last and isinstance(form := stages.shooters[-1].form, RunningPeak)):
+        return Solution(run, None, stages.several_basins)
     settled: Settled | None = last.settled
     if parent is None or parent.settled.extremal.weights != last.settled.extremal.weights:
         with quiet_numerics():
             settled = _with_slack(
-                Shooter(RunningPeak(laws), attempt.deadline, sliding=True), last.settled, spare
+                Shooter(form, attempt.deadline, sliding=True), last.settled, SPARE * attempt.gap
             )
-    measured = units._replace(output=units.output * attempt.best.range)
-    work = parent.full_work if parent else stepper.shooter.work + WARM_START_WORK
-    seed = settled and Seed(laws, measured, last.coupling, settled, work)
-    return Solution(run, seed, attempt.several_basins)
+    measured = last.bracket.replay.scaled.units._replace(output=attempt.best.range)
+    work = parent.full_work if parent else stages.shooters[-1].work + WARM_START_WORK
+    seed = settled and Seed(form.laws, measured, last.coupling, form.pinned, settled, work)
+    return Solution(run, seed, stages.several_basins)
 
 
 def _with_slack(shooter: Shooter, here: Settled, spare: float) -> Settled | None:

@@ -1,47 +1,98 @@
 """The narrowest bracket that the extremals so far give between them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from jaxtyping import Float
 
+from shooting.bounds.replay import Replay
+from shooting.bounds.sensitivities import Envelope
 from shooting.homotopy.strides import Settled
-from shooting.scaled.units import output_range
+from shooting.results.record import Trajectories
+
+
+class Bounds(Protocol):
+    """What a formulation makes of one extremal, in the scaled units of its replay."""
+
+    @property
+    def replay(self) -> Replay: ...
+
+    @property
+    def value(self) -> float: ...
+
+    @property
+    def lower(self) -> float: ...
+
+    @property
+    def missed(self) -> float:
+        """What a lower minimum of the Hamiltonian, elsewhere in the box, takes from `lower`."""
+
+    @property
+    def pressure(self) -> Float[np.ndarray, "2 m"]:
+        """What a box twice as wide would gain at each side that is not the user's, to first order."""
+
+    @property
+    def leeway(self) -> float:
+        """What the replay's tolerances are worth, by the multipliers."""
+
+    def smoothing(self) -> dict:
+        """The fields of a `Step` that say which problem was solved."""
+
+    def trajectories(self) -> Trajectories: ...
+
+    def envelope(self) -> Envelope: ...
 
 
 class Found(NamedTuple):
-    """A formulation's bracket has `lower`, `upper`, `value` and `replay`, and can describe its extremal."""
-
     settled: Settled
-    coupling: Any  # how the formulation ties its weights together
-    bracket: Any
+    bracket: Bounds
+    coupling: object = None  # how the formulation ties its weights together
 
 
 class Best:
-    """In scaled units. The two ends may come from different extremals."""
+    """In the user's units. The two ends may come from different extremals."""
 
-    def __init__(self) -> None:
+    def __init__(self, floor: float) -> None:
         self.above: Found | None = None  # the one with the best admissible control
         self.last: Found | None = None
-        self.rival = np.inf  # the peak of an admissible control from elsewhere
+        self.rival: Replay | None = None  # the best admissible control that did not come from shooting
+        self.floor, self.lowers = floor, [floor]
         self.range = 1.0  # Δ, along the best control
-        self.lowers = [0.0]
 
     def add(self, found: Found) -> None:
+        replay = found.bracket.replay
         self.last = found
-        self.lowers.append(found.bracket.lower)
-        if found.bracket.upper < np.inf and found.bracket.upper <= self.upper:
-            measured = output_range(found.bracket.replay.rollout.outputs)
-            # An output that can be held constant has no range of its own.
-            self.above, self.range = found, measured if measured > 1e-3 else 1.0
+        self.lowers.append(self.in_user_units(replay, found.bracket.lower))
+        if replay.admissible and self.cost(replay) <= self.upper:
+            self.above = found
+        if (self.above is found or self.above is None) and replay.rollout.finite:
+            self.range = replay.scaled.units.output * replay.scaled.range_along(replay.rollout)
+
+    def compare(self, replay: Replay) -> None:
+        if self.cost(replay) < self.cost(self.rival):
+            self.rival = replay
+
+    def in_user_units(self, replay: Replay, cost: float) -> float:
+        """The floor is kept exact."""
+        return float(replay.scaled.user_output(cost)) if cost > replay.scaled.floor else self.floor
+
+    def cost(self, replay: Replay | None) -> float:
+        return self.in_user_units(replay, replay.upper) if replay else np.inf
 
     @property
     def upper(self) -> float:
-        return self.above.bracket.upper if self.above else np.inf
+        return self.cost(self.above.bracket.replay if self.above else None)
+
+    @property
+    def beaten(self) -> bool:
+        """Whether the rival is better than every extremal's control."""
+        return self.cost(self.rival) < self.upper
 
     @property
     def lower(self) -> float:
         """An extremal whose bound some control beats is not the global optimum, and counts for nothing."""
-        return max((lower for lower in self.lowers if lower <= min(self.upper, self.rival)), default=0.0)
+        least = min(self.upper, self.cost(self.rival))
+        return max((lower for lower in self.lowers if lower <= least), default=self.floor)
 
     @property
     def gap(self) -> float:

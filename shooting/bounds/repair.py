@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
-from shooting.bounds.replay import Replay, replay, roll_out_curve
+from shooting.bounds.replay import Replay, replay
 from shooting.results.curve import Curve
-from shooting.scaled.rollout import Rollout, linearise
+from shooting.scaled.rollout import Rollout, linearise, roll_out_curve
 from shooting.scaled.units import Scaled
 
 MARGIN = 4e-9  # left under each inequality, so that another integrator finds it kept too
@@ -17,11 +17,12 @@ def repaired(scaled: Scaled, control: Curve) -> Replay:
     """Replay the control, after Newton steps of least size on the constraints that it misses."""
     control = control._replace(samples=np.clip(control.samples, 0, 1))
     found = replay(scaled, control)
-    rollout, steps = found.rollout, len(found.rollout.controls) // len(control.samples)
+    control, rollout, implicit = found.control, found.rollout, found.rollout.implicit
+    steps = len(rollout.controls) // len(control.samples)
     if not rollout.finite or _shortfall(rollout) <= 0:
         return found
     watched = np.zeros(len(rollout.constraints), bool)
-    gradients = _gradients(scaled, control)
+    gradients = _gradients(scaled, control, min(steps, 4) if implicit else 2, implicit)
     inequality = np.arange(len(watched)) < rollout.inequalities
     for _ in range(ROUNDS):
         values, before = rollout.constraints, _shortfall(rollout)
@@ -30,7 +31,10 @@ def repaired(scaled: Scaled, control: Curve) -> Replay:
         # A budget of zero leaves no room for a margin. Twice Newton's step suits it if its rate is a square.
         for change in (full, np.where(inequality, np.minimum(-2 * values, 0), -values), 0.3 * full):
             trial = _moved(control, gradients[watched], change[watched])
-            if _shortfall(outcome := roll_out_curve(scaled, trial, steps)) < before:
+            if (
+                _shortfall(outcome := roll_out_curve(scaled.system, scaled.data, trial, steps, implicit))
+                < before
+            ):
                 control, rollout = trial, outcome
                 break
         else:
@@ -40,8 +44,8 @@ def repaired(scaled: Scaled, control: Curve) -> Replay:
         if _shortfall(rollout) <= 0:
             break
         if _shortfall(rollout) > before / 20:
-            gradients = _gradients(scaled, control)
-    return Replay.of(control, rollout, found.error)
+            gradients = _gradients(scaled, control, min(steps, 4) if implicit else 2, implicit)
+    return Replay.of(scaled, control, rollout, found.error)
 
 
 def _shortfall(rollout: Rollout) -> float:
@@ -49,15 +53,17 @@ def _shortfall(rollout: Rollout) -> float:
     return float(np.max([*held + MARGIN, *np.abs(met) - EXACT, -1])) if rollout.finite else np.inf
 
 
-def _gradients(scaled: Scaled, control: Curve) -> Float[np.ndarray, "q pieces m"]:
+def _gradients(scaled: Scaled, control: Curve, steps: int, implicit: bool) -> Float[np.ndarray, "q pieces m"]:
     """The derivative of each constraint by a constant added to each piece of the control."""
-    rollout = roll_out_curve(scaled, control, 2)
+    rollout = roll_out_curve(scaled.system, scaled.data, control, steps, implicit)
     linear = linearise(scaled.system, scaled.data, rollout)
     adjoints = [rollout.constraints_by_state]
     for step in linear.by_state[:0:-1]:
         adjoints.append(adjoints[-1] @ step)
     by_step = np.einsum("kqd,kdm->qkm", adjoints[::-1], linear.by_control.sum(axis=2))
-    return np.nan_to_num(by_step[:, ::2] + by_step[:, 1::2], posinf=0, neginf=0)
+    return np.nan_to_num(
+        by_step.reshape(len(by_step), -1, steps, by_step.shape[2]).sum(axis=2), posinf=0, neginf=0
+    )
 
 
 def _moved(

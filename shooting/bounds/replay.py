@@ -3,89 +3,158 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from shooting.results.curve import Curve, lagrange_weights
-from shooting.results.record import Trajectories
-from shooting.scaled.rollout import Rollout, roll_out, stage_times
+from shooting.results.curve import Curve
+from shooting.results.record import Trajectories, by_owner
+from shooting.scaled.features import along_features
+from shooting.scaled.rollout import Rollout, roll_out_curve
 from shooting.scaled.units import Scaled
 
-TOLERANCE = 1e-8  # on each scaled constraint, for a control to count as admissible
+TOLERANCE = 1e-8  # on each scaled terminal constraint, for a control to count as admissible
+PATH_TOLERANCE = 1e-7  # and on each path constraint, at any time
 ACCURACY = 2e-9  # sought in the scaled outputs and constraints
 MOST_STEPS = 400_000
+MOST_VALUES = 2e7  # held by one rollout
+UNSTABLE = 1e-4  # an error above this that halving does not halve shows a model too stiff for explicit steps
 
 
 class Replay(NamedTuple):
-    """All in scaled units."""
+    """All in the units of `scaled`, which holds the free parameters that go with the control."""
 
+    scaled: Scaled
     control: Curve
     rollout: Rollout
-    peak: float  # maximised between the steps; infinite if the integration failed
-    error: float  # an estimate, for the outputs and the constraints
-    admissible: bool
+    tops: Float[np.ndarray, " c"]  # of each output and path constraint; infinite if the integration failed
+    error: float  # an estimate, for the cost and the constraints
 
     @classmethod
-    def of(cls, control: Curve, rollout: Rollout, error: float) -> "Replay":
-        peak = Curve.quartic(rollout.times, rollout.outputs).maximum() if rollout.finite else np.inf
-        return cls(control, rollout, peak, error, rollout.miss <= TOLERANCE and error <= 100 * TOLERANCE)
+    def of(cls, scaled: Scaled, control: Curve, rollout: Rollout, error: float) -> "Replay":
+        tops = _path(rollout).maximum() if rollout.finite else np.full(rollout.path.shape[2], np.inf)
+        return cls(scaled, control, rollout, tops, error)
+
+    @property
+    def peak(self) -> float:
+        return float(self.tops[: self.scaled.system.sizes.outputs].max())
+
+    @property
+    def violations(self) -> Float[np.ndarray, " branches"]:
+        return self.tops[self.scaled.system.sizes.outputs :]
+
+    @property
+    def running(self) -> float:
+        return _running(self.scaled, self.rollout) if self.rollout.finite else 0.0
+
+    @property
+    def kept(self) -> bool:
+        return bool(self.rollout.miss <= TOLERANCE and np.all(self.violations <= PATH_TOLERANCE))
+
+    @property
+    def admissible(self) -> bool:
+        return bool(self.kept and self.error <= 100 * TOLERANCE)
 
     @property
     def upper(self) -> float:
-        """A bound on the least peak. A peak at t = 0 is exact."""
+        """A bound on the least cost. A peak at t = 0 is exact."""
         if not self.admissible:
             return np.inf
-        return self.peak + self.error if self.peak > 1e-12 else 0.0
+        cost, floor = self.peak + self.running, self.scaled.floor
+        return cost + self.error if cost > floor + 1e-12 else floor
 
     @property
     def output(self) -> Curve:
-        return Curve.quartic(self.rollout.times, self.rollout.outputs)
+        """The largest entry."""
+        path = _path(self.rollout)
+        return path._replace(samples=path.samples[..., : self.scaled.system.sizes.outputs].max(axis=2))
 
-    def trajectories(self, scaled: Scaled) -> Trajectories:
+    def worst_miss(self) -> tuple[str, float, float]:
+        """The constraint that is missed most, and by how much: scaled, and in the user's units."""
+        e, units, sizes = self.scaled.model.equations, self.scaled.units, self.scaled.system.sizes
+        counts = dict(budgets=e.budgets, terminal_ineq=e.inequalities, terminal_eq=e.equalities)
+        names = [f"{field}[{k}]" for field, count in counts.items() for k in range(count)]
+        names += [f"path_ineq[{k}]" for k in sizes.path_owners]
+        misses = np.append(self.rollout.misses, self.violations)
+        if not names or not self.rollout.finite:
+            return "", 0.0, 0.0
+        worst = int(misses.argmax())
+        return names[worst], misses[worst], misses[worst] * np.append(units.constraints, units.paths)[worst]
+
+    def trajectories(self) -> Trajectories:
         """The control, states and output in the user's units."""
-        numbers, units, n = scaled.model.numbers, scaled.units, scaled.model.equations.states
+        scaled, (low, high) = self.scaled, self.scaled.box
+        units, n, sizes = scaled.units, scaled.model.equations.states, scaled.system.sizes
         # Two quartics to each piece of a finely cut control hold the states well, in far less memory.
         steps, pieces = len(self.rollout.controls), len(self.control.samples)
         every = max(1, min(steps // (8 * pieces), 2 ** int(np.log2(max(steps / 1000, 1)))))
         states = Curve.quartic(self.rollout.times[::every], self.rollout.states[::every, :n])
+        breaks, samples = _path(self.rollout, 1 if sizes.paths == 1 else every)
+        outputs, limits = np.split(samples, [sizes.outputs], axis=2)
+        branches = scaled.user_curve(Curve(breaks, outputs), units.output, units.output_origin)
+        path = by_owner(limits * units.paths, sizes.path_owners) if sizes.path_owners else None
         return Trajectories(
-            control=scaled.user_curve(self.control, numbers.high - numbers.low, numbers.low),
-            low=numbers.low,
-            high=numbers.high,
+            control=scaled.user_curve(self.control, high - low, low),
+            low=low,
+            high=high,
             state=scaled.user_curve(states, units.states[:n]),
-            output=scaled.user_curve(self.output, units.output, units.output_origin),
+            output=branches._replace(samples=branches.samples.max(axis=2)),
+            branches=branches if sizes.outputs > 1 else None,
+            owners=np.array(sizes.output_owners) if sizes.outputs > 1 else None,
+            path=None if path is None else Curve(branches.breaks, path),
         )
 
 
 def replay(scaled: Scaled, control: Curve, accuracy: float = ACCURACY) -> Replay:
     """Halve the steps until the outputs and constraints settle. `control` is clipped to [0, 1]."""
-    parts, pieces = 4, len(control.samples)
-    coarse, before = roll_out_curve(scaled, control, parts // 2), np.inf
+    control = along_features(scaled, control)
+    explicit = _halved(scaled, control, accuracy, implicit=False)
+    if explicit.error <= max(accuracy, 100 * TOLERANCE):
+        return explicit
+    implicit = _halved(scaled, control, accuracy, implicit=True)
+    return implicit if implicit.error < explicit.error else explicit
+
+
+def _halved(scaled: Scaled, control: Curve, accuracy: float, implicit: bool) -> Replay:
+    def rolled(parts: int) -> Rollout:
+        return roll_out_curve(scaled.system, scaled.data, control, parts, implicit)
+
+    parts, pieces, sizes = 4, len(control.samples), scaled.system.sizes
+    most = min(MOST_STEPS, MOST_VALUES / (sizes.states + 2 * sizes.paths))
+    coarse, before = rolled(parts // 2), np.inf
     while True:
-        fine = roll_out_curve(scaled, control, parts)
-        error = _error(coarse, fine)
-        # Once rounding or a jump in the model sets the error, more steps buy little.
+        fine = rolled(parts)
+        error = _error(scaled, coarse, fine)
+        # Once rounding or a kink in the model sets the error, more steps buy little.
         settled = error <= accuracy or (error <= TOLERANCE and error > before / 2)
-        if settled or 2 * parts * pieces > (MOST_STEPS if fine.finite else MOST_STEPS / 20):
+        failing = error > UNSTABLE and error >= before / 2 and parts > 4
+        if settled or 2 * parts * pieces > (most / 20 if failing else most):
             break
         # Halving divides the error by 16 at best, so some halvings are not worth a look.
-        if accuracy * 16**2 < error < np.inf and 8 * parts * pieces <= MOST_STEPS:
-            fine, parts = roll_out_curve(scaled, control, 4 * parts), 4 * parts
+        if accuracy * 16**2 < error < UNSTABLE and 8 * parts * pieces <= most:
+            fine, parts = rolled(4 * parts), 4 * parts
         coarse, before, parts = fine, error, 2 * parts
-    return Replay.of(control, fine, error)
+    return Replay.of(scaled, control, fine, error)
 
 
-def roll_out_curve(scaled: Scaled, control: Curve, parts: int) -> Rollout:
-    """With `parts` equal steps in each piece of the control, so that none steps over a kink or jump."""
-    grid = np.linspace(0, 1, parts + 1)
-    weights = lagrange_weights(stage_times(grid).ravel(), control.samples.shape[1])
-    controls = np.clip(weights @ control.samples, 0, 1).reshape(-1, 3, control.samples.shape[2])
-    times = control.breaks[:-1, None] + np.diff(control.breaks)[:, None] * grid[:-1]
-    return roll_out(scaled.system, scaled.data, np.append(times, control.breaks[-1]), controls)
+def _path(rollout: Rollout, every: int = 1) -> Curve:
+    """Quartics, each within one piece of the control, whose two ends are read from inside."""
+    count, _, c = rollout.path.shape
+    groups = rollout.path.reshape(count // (4 * every), 4 * every, 2, c)
+    return Curve(rollout.times[:: 4 * every], np.hstack([groups[:, ::every, 0], groups[:, -1:, 1]]))
 
 
-def _error(coarse: Rollout, fine: Rollout) -> float:
-    """Richardson's estimate for a fourth-order method. Far below the peak, the output matters less."""
+def _running(scaled: Scaled, rollout: Rollout) -> float:
+    sizes = scaled.system.sizes
+    return float(rollout.states[-1, sizes.moving : sizes.moving + sizes.costs].sum())
+
+
+def _error(scaled: Scaled, coarse: Rollout, fine: Rollout) -> float:
+    """Richardson's estimate for a fourth-order method. Far below its limit, a value matters less."""
     if not (coarse.finite and fine.finite):
         return np.inf
-    depth = fine.outputs.max() - coarse.outputs
-    outputs = np.abs(fine.outputs[::2] - coarse.outputs) / (1 + 100 * depth**2)
-    return float(max(outputs.max(), np.abs(fine.constraints - coarse.constraints).max(initial=0))) / 15
+    sizes, after = scaled.system.sizes, coarse.path[:, 1]
+    depth = (np.arange(sizes.paths) < sizes.outputs) * fine.outputs.max() - after
+    along = np.abs(fine.path[1::2, 1] - after) / (1 + 100 * np.maximum(depth, 0) ** 2)
+    running = abs(_running(scaled, fine) - _running(scaled, coarse))
+    return (
+        float(max(along.max() + running, np.abs(fine.constraints - coarse.constraints).max(initial=0))) / 15
+    )

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import OptimizeResult, minimize
 
+from shooting.direct.independent import independent
 from shooting.scaled.rollout import Rollout, linearise, roll_out, stage_times
 from shooting.scaled.system import System
 
@@ -176,24 +177,24 @@ def _minimise_level(
 ) -> Guess:
     """Minimise z(1) over the knots and `extra`, where `level(y, extra)` gives z and its two Jacobians."""
     size, first = control.size, mesh.roll_out(control.ravel())
-    equalities = len(first.constraints) - first.inequalities
+    met = independent(first.constraints_by_state[first.inequalities :], size)
+    imposed = np.append(first.inequalities + np.flatnonzero(met), np.arange(first.inequalities))
+    equalities = int(met.sum())
     cache: dict[bytes, Matrix] = {}
 
     # The rows are: the cost, then the equalities, the inequalities and z − y, all three as "≥ 0".
     def rows(point: Vector) -> Vector:
         y, constraints = mesh.values(point[:size])
         z = level(y, point[size:])[0]
-        return np.concatenate([weight * z[-1:], -np.roll(constraints, equalities), z - y])
+        return np.concatenate([weight * z[-1:], -constraints[imposed], z - y])
 
     def slopes(point: Vector) -> Matrix:
         if point.tobytes() not in cache:
             dy, constraints = mesh.slopes(point[:size])
             _, by_output, by_extra = level(mesh.values(point[:size])[0], point[size:])
             dz = np.hstack([by_output @ dy if by_output.any() else 0 * dy, by_extra])
-            wide = np.pad(
-                np.vstack([np.roll(constraints, equalities, axis=0), dy]), ((0, 0), (0, len(extra)))
-            )
-            wide[len(constraints) :] -= dz
+            wide = np.pad(np.vstack([constraints[imposed], dy]), ((0, 0), (0, len(extra))))
+            wide[len(imposed) :] -= dz
             cache.clear()
             cache[point.tobytes()] = np.vstack([weight * dz[-1], -wide])
         return cache[point.tobytes()]
@@ -212,7 +213,8 @@ def _minimise_level(
         callback=mesh.watch,
     )
     knots = np.clip(np.nan_to_num(found.x[:size], nan=0.5), 0, 1)
-    multipliers = np.roll(found.multipliers[: len(first.constraints)], -equalities) / weight
+    multipliers = np.zeros(len(first.constraints))
+    multipliers[imposed] = found.multipliers[: len(imposed)] / weight
     return Guess(knots.reshape(control.shape), _tamed(multipliers), mesh.roll_out(knots), found.success)
 
 

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.interpolate import CubicSpline
 
 from shooting.direct import formulations
-from shooting.direct.transcription import POINTS, Found, Iterate, Mayer, solve_mayer, state_times
+from shooting.direct.mayer import Mayer
+from shooting.direct.nlp import Effort
+from shooting.direct.transcription import POINTS, Found, Iterate, Limits, solve_mayer, state_times
 from shooting.runtime.kernels import QUICK_COMPILE, compiled
-from shooting.scaled.rollout import Rollout
 from shooting.scaled.system import System
 
 Rise = Callable[[Array, Array, Any], Array]  # (g, z − y, numbers) -> z'
@@ -28,9 +28,10 @@ class Task(NamedTuple):
     data: Any
     guess: Iterate
     max_iterations: int = MAX_ITERATIONS
+    limits: Limits = Limits()
 
-    def solve(self, shift: Any = 0.0) -> Found:
-        return solve_mayer(self.mayer, self.data, self.guess, shift, self.max_iterations)
+    def solve(self) -> Found:
+        return solve_mayer(self.mayer, self.data, self.guess, Effort(self.max_iterations), self.limits)
 
 
 class Path(NamedTuple):
@@ -40,13 +41,7 @@ class Path(NamedTuple):
     data: Float[np.ndarray, " data"]
     states: Float[np.ndarray, "1+3*intervals d"]
     controls: Float[np.ndarray, "intervals m"]
-
-    @classmethod
-    def along(cls, system: System, data: np.ndarray, rollout: Rollout, intervals: int) -> "Path":
-        middles = (np.arange(intervals) + 0.5) / intervals
-        known = (rollout.times[:-1] + rollout.times[1:]) / 2
-        controls = np.stack([np.interp(middles, known, s) for s in rollout.controls[:, 1].T], axis=1)
-        return cls(system, data, CubicSpline(rollout.times, rollout.states)(state_times(intervals)), controls)
+    mesh: Float[np.ndarray, " intervals+1"]
 
     def moved_to(self, iterate: Iterate) -> "Path":
         return self._replace(
@@ -55,28 +50,22 @@ class Path(NamedTuple):
 
     @property
     def times(self) -> Float[np.ndarray, " 1+3*intervals"]:
-        return state_times(len(self.controls))
+        return state_times(self.mesh)
 
     @property
     def outputs(self) -> Float[np.ndarray, " 1+3*intervals"]:
         return np.asarray(_outputs(self.system, self.times, self.states, self.data))
 
     def task(self, mayer: Mayer, z: np.ndarray, numbers: Any = (), v: Sequence[np.ndarray] = ()) -> Task:
-        guess = Iterate(np.column_stack([self.states, z]), np.column_stack([self.controls, *v]))
+        guess = Iterate(self.mesh, np.column_stack([self.states, z]), np.column_stack([self.controls, *v]))
         return Task(mayer, (self.data, numbers), guess)
-
-
-def level_task(path: Path) -> Task:
-    """P0, with z a little above the peak. The first entry of z is the least that z(0) may be."""
-    y = path.outputs
-    return path.task(formulations.p0(path.system), np.append(y[0], np.full(len(y) - 1, y.max() + HEADROOM)))
 
 
 def envelope_task(path: Path, mayer: Mayer) -> Task:
     """P1 or P2, with z a little above the running maximum of y, as in Proposition 3.1."""
     y, t = path.outputs, path.times
     z = np.maximum.accumulate(y) + HEADROOM * t
-    rise, own_rise = (np.diff(values[::POINTS]) * len(path.controls) for values in (z, y))
+    rise, own_rise = (np.diff(values[::POINTS]) / np.diff(path.mesh) for values in (z, y))
     v = 1 - rise / np.maximum(formulations.positive_part(own_rise), rise)
     return path.task(mayer, z, v=[v])
 

@@ -5,13 +5,16 @@ Their `data` is a pair: the system's own data, and the numbers of the formulatio
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import wraps
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from shooting.direct.transcription import Mayer
+from shooting.direct.mayer import Mayer
+from shooting.direct.posing import posed
 from shooting.scaled.system import System
 
 Scalar = Float[Array, ""]
@@ -23,13 +26,33 @@ ROUNDING = 30.0
 
 def _remembered(make: Callable[..., Mayer]) -> Callable[..., Mayer]:
     """The same system must give the same Mayer object, which holds the compiled code."""
-    return lambda system, *rest: system.cache.setdefault((make, *rest), make(system, *rest))
+
+    @wraps(make)
+    def remembered(system: System, *rest: Any) -> Mayer:
+        if (key := (make, *rest)) not in system.cache:
+            system.cache.setdefault(key, replace(make(system, *rest), recipe=(remembered, (system, *rest))))
+        return system.cache[key]
+
+    return remembered
 
 
 @_remembered
-def p0(system: System) -> Mayer:
-    """z' = 0 with z(0) free, under the state constraint y ≤ z."""
-    return replace(_extend(system, lambda *_: 0.0, _state_constraint), z_starts_free=True)
+def p0(system: System, split: tuple[int, ...] = ()) -> Mayer:
+    """z' = 0 with z(0) free, and each output at most z. This alone takes every kind of problem.
+
+    The controls in `split`, and the numbers, are those of a `Posing`.
+    """
+    sizes = system.sizes
+    is_output = np.arange(sizes.paths) < sizes.outputs
+
+    def field(t: Scalar, state: Array, controls: Array, data: Any) -> Array:
+        rates, pace = posed(system.field, system, split, t, state[:-1], controls, data)
+        return jnp.append(pace * rates, 0.0)
+
+    def path(t: Scalar, state: Array, controls: Array, data: Any) -> Array:
+        return posed(system.path, system, split, t, state[:-1], controls, data)[0] - is_output * state[-1]
+
+    return replace(_mayer(system, field, path, sizes.paths, len(split)), z_starts_free=True)
 
 
 @_remembered
@@ -96,9 +119,20 @@ def _extend(
             return jnp.zeros(0)
         return constraint(system.output(t, state[:-1], data[0]), state[-1], controls[system.controls :])[None]
 
+    return _mayer(system, field, path, *[int(constraint is not None)] * 2)
+
+
+def _mayer(system: System, field: Callable, path: Callable, paths: int, more_controls: int) -> Mayer:
+    sizes = system.sizes
     return Mayer(
         field,
         path,
-        inequalities=lambda state, data: system.inequalities(state[:-1], data[0]),
-        equalities=lambda state, data: system.equalities(state[:-1], data[0]),
+        lambda state, data: system.constraints(state[:-1], data[0]),
+        lambda q, data: system.start_at(q, data[0])[: sizes.states - sizes.free],
+        controls=sizes.controls + more_controls,
+        paths=paths,
+        held=sizes.held,
+        met=sizes.met,
+        costs=sizes.costs,
+        free=sizes.free,
     )

@@ -1,7 +1,7 @@
 """The bridge to IPOPT, through CasADi's wheel. Values and derivatives come from the caller."""
 
+import threading
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +31,8 @@ _OPTIONS = dict(
     mumps_permuting_scaling=0,
     mumps_scaling=0,
 )
+_ROUGH = dict(mu_strategy="adaptive", tol=1e-5, constr_viol_tol=1e-7, bound_push=1e-2, slack_bound_push=1e-2)
+_ONE_AT_A_TIME = threading.Lock()  # neither CasADi's symbols nor MUMPS may be used by two threads
 
 
 class SparseFunction(NamedTuple):
@@ -55,31 +57,37 @@ class Program(NamedTuple):
 
 class Outcome(NamedTuple):
     unknowns: Vector
+    multipliers: Vector
     converged: bool
     reason: str  # in IPOPT's words
     iterations: int
 
 
-def import_casadi() -> ModuleType:
-    try:
-        import casadi
-    except ImportError as error:
-        raise ImportError(
-            "the direct methods need IPOPT, which comes with the extra 'direct': "
-            "pip install 'peakshoot[direct]'"
-        ) from error
-    return casadi
+class Effort(NamedTuple):
+    iterations: int
+    rough: bool = False  # from a guess that may be far off, to an answer that only has to be ranked
+    check: Callable[[], None] = lambda: None  # raises to end the solve
 
 
-def minimise(program: Program, guess: Vector, max_iterations: int) -> Outcome:
+def minimise(program: Program, guess: Vector, effort: Effort) -> Outcome:
     """Run IPOPT from `guess`."""
-    casadi = import_casadi()
+    with _ONE_AT_A_TIME:
+        return _minimise(program, guess, effort)
+
+
+def _minimise(program: Program, guess: Vector, effort: Effort) -> Outcome:
+    import casadi
+
+    def values(w: Vector) -> list[Vector]:
+        effort.check()
+        return [program.constraints(w)]
+
     size, count = len(guess), len(program.is_equality)
     jacobian_shape, jacobian = _compressed(program.jacobian, count, size)
     hessian_shape, hessian = _compressed(program.hessian, size, size)
     w, none, one, each = (casadi.Sparsity.dense(length) for length in (size, 0, 1, count))
     raised: list[BaseException] = []
-    constraints = _callback("g", [w], [each], lambda w: [program.constraints(w)], raised)
+    constraints = _callback("g", [w], [each], values, raised)
     derivatives = dict(
         jac_g=_callback(
             "jac_g",
@@ -98,7 +106,7 @@ def minimise(program: Program, guess: Vector, max_iterations: int) -> Outcome:
         "ipopt",
         dict(x=unknowns, f=casadi.dot(casadi.DM(program.cost), unknowns), g=constraints(unknowns)),
         dict(
-            ipopt=_OPTIONS | dict(max_iter=max_iterations),
+            ipopt=_OPTIONS | (_ROUGH if effort.rough else {}) | dict(max_iter=effort.iterations),
             print_time=False,
             show_eval_warnings=False,
             calc_lam_p=False,
@@ -112,14 +120,17 @@ def minimise(program: Program, guess: Vector, max_iterations: int) -> Outcome:
         raise raised[0]
     report = solver.stats()
     reason = report["return_status"].replace("_", " ").lower()
-    return Outcome(answer["x"].full().ravel(), report["success"], reason, report.get("iter_count", 0))
+    unknowns, multipliers = (answer[name].full().ravel() for name in ("x", "lam_g"))
+    return Outcome(unknowns, multipliers, report["success"], reason, report.get("iter_count", 0))
 
 
 def _compressed(matrix: SparseFunction, height: int, width: int) -> tuple[Any, Callable[..., Vector]]:
     """The matrix's pattern, and its entries, in compressed-column order."""
+    import casadi
+
     places, place_of = np.unique(matrix.columns * height + matrix.rows, return_inverse=True)
     starts = np.searchsorted(places // height, np.arange(width + 1))
-    pattern = import_casadi().Sparsity(height, width, starts.tolist(), (places % height).tolist())
+    pattern = casadi.Sparsity(height, width, starts.tolist(), (places % height).tolist())
     return pattern, lambda *arguments: np.bincount(place_of, matrix.entries(*arguments), len(places))
 
 
@@ -131,6 +142,8 @@ def _callback(
     raised: list[BaseException],
 ) -> Any:
     """`function` as a CasADi function. CasADi would swallow its exceptions, so they go into `raised`."""
+
+    import casadi
 
     def evaluate(_: Any, arguments: list[Any], results: list[Any]) -> int:
         values: list[Any] = [np.nan] * len(results)  # on which IPOPT soon gives up
@@ -152,6 +165,6 @@ def _callback(
         has_eval_buffer=lambda _: True,
         eval_buffer=evaluate,
     )
-    callback = type(name, (import_casadi().Callback,), methods)()
+    callback = type(name, (casadi.Callback,), methods)()
     callback.construct(name, {})
     return callback

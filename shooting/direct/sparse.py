@@ -1,16 +1,14 @@
 """Exact sparse derivatives of constraints made of a linear part and small functions used at many places."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
+from shooting.direct.mayer import Derivatives, Mayer
 from shooting.direct.nlp import SparseFunction, Vector
-from shooting.runtime.kernels import compiled
 
 _PROBE_DISTANCE = 1e-3
 
@@ -20,28 +18,27 @@ class PatternTooSmall(Exception):
 
 
 class Term(NamedTuple):
-    """At each place, weights·function(model, data, time, w[reads]) is added to the constraints in `rows`."""
+    """At each place, weights·function(mayer, data, time, w[reads]) is added to the constraints in `rows`."""
 
-    model: Any
-    function: Callable[..., Float[Array, " outputs"]]
+    function: Derivatives
+    mayer: Mayer
     data: Any
     times: Float[np.ndarray, " places"]
     reads: Int[np.ndarray, "places inputs"]
     rows: Int[np.ndarray, "places outputs"]
-    weights: Float[np.ndarray, " outputs"]
+    weights: Float[np.ndarray, "#places outputs"]
 
     def values(self, w: Vector) -> Float[np.ndarray, "places outputs"]:
-        return self._map(0, w[self.reads]) * self.weights
+        return self.function.values(self.mayer, self.data, [self.times, w[self.reads]]) * self.weights
 
     def jacobians(self, w: Vector) -> Float[np.ndarray, "places outputs inputs"]:
-        return self._map(1, w[self.reads]) * self.weights[:, None]
+        found = self.function.jacobians(self.mayer, self.data, [self.times, w[self.reads]])
+        return found * self.weights[..., None]
 
     def hessians(self, w: Vector, multipliers: Vector) -> Float[np.ndarray, "places inputs inputs"]:
         """Upper triangles only."""
-        return np.triu(self._map(2, w[self.reads], multipliers[self.rows] * self.weights))
-
-    def _map(self, order: int, *rows: np.ndarray) -> np.ndarray:
-        return np.asarray(_mapped(self.model, self.function, order, self.data, self.times, *rows))
+        rows = [self.times, w[self.reads], multipliers[self.rows] * self.weights]
+        return np.triu(self.function.hessians(self.mayer, self.data, rows))
 
 
 def assemble(
@@ -94,11 +91,3 @@ def _sum(parts: Sequence[SparseFunction]) -> SparseFunction:
         np.concatenate([part.columns for part in parts], dtype=np.int64),
         lambda *arguments: np.concatenate([part.entries(*arguments) for part in parts]),
     )
-
-
-@partial(compiled, statics=3)
-def _mapped(model: Any, function: Callable, order: int, data: Any, times: Array, *rows: Array) -> Array:
-    """At each place: the values, their Jacobian, or the Hessian of a weighted sum of them."""
-    own = partial(function, model, data)
-    weighted = jax.hessian(lambda t, point, weight: weight @ own(t, point), argnums=1)
-    return jax.vmap((own, jax.jacfwd(own, argnums=1), weighted)[order])(times, *rows)

@@ -1,23 +1,22 @@
 """The one transcription behind every direct formulation: Radau collocation, as a sparse program.
 
-The control is constant on each of the equal intervals of [0, 1], and the state is a cubic that obeys
-the field at three points of each. The scheme has order 5 and damps stiff modes, as P3θ needs.
+The control is constant on each interval of a mesh, and the state is a cubic that obeys the field at
+three points of each. The scheme has order 5 and damps stiff modes, as P3θ needs.
 """
 
-import dataclasses
-from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from shooting.direct.nlp import Program, minimise
+from shooting.direct import mayer as kernels
+from shooting.direct.independent import independent
+from shooting.direct.mayer import Mayer
+from shooting.direct.nlp import Effort, Program, minimise
 from shooting.direct.sparse import PatternTooSmall, Term, assemble
+from shooting.scaled.rollout import INSIDE
 
 # The start of an interval, then its Radau points. The last of them starts the next interval.
 _KNOTS = np.array([0, (4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
@@ -28,24 +27,10 @@ _SLOPES = (np.vander(_KNOTS[1:], POINTS, increasing=True) * np.arange(1, POINTS 
 )[1:]
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Mayer:
-    """Minimise the last state, z, at t = 1. Every control lies in [0, 1].
-
-    Each function takes a last argument `data`, so that compiled code serves every value of it.
-    """
-
-    field: Callable[..., Float[Array, " d"]]  # (t, X, controls, data)
-    path: Callable[..., Float[Array, " c"]]  # (t, X, controls, data), at most 0
-    inequalities: Callable[..., Float[Array, " i"]]  # (X(1), data), at most 0
-    equalities: Callable[..., Float[Array, " e"]]  # (X(1), data), equal to 0
-    z_starts_free: bool = False  # whether z(0) may be anything above its given value
-    cache: dict[Any, Any] = dataclasses.field(default_factory=dict)
-
-
 class Iterate(NamedTuple):
-    """The unknowns. The first row of `states` is the initial condition."""
+    """The unknowns, on their mesh."""
 
+    mesh: Float[np.ndarray, " intervals+1"]
     states: Float[np.ndarray, "1+3*intervals d"]  # at `state_times`
     controls: Float[np.ndarray, "intervals m"]
 
@@ -55,78 +40,129 @@ class Found(NamedTuple):
     converged: bool
     reason: str
     iterations: int
+    prices: Float[np.ndarray, "3*intervals c"]  # the multipliers of the path constraints
 
 
-def state_times(intervals: int) -> Float[np.ndarray, " 1+3*intervals"]:
-    return np.append(0.0, (np.arange(intervals)[:, None] + _KNOTS[1:]) / intervals)
+class Limits(NamedTuple):
+    """How the constraints are imposed."""
+
+    terminal_shift: Any = 0.0  # added to the terminal constraints
+    path_shift: Any = 0.0  # and to those along the path
+    both_ends: bool = False  # whether the latter hold at the start of each interval too, with its control
+    stages: Any = None  # for each interval, the one whose control it must share; by default itself
+    thrift: Any = None  # small costs that break ties: on the last state, and on each control
 
 
-def solve_mayer(mayer: Mayer, data: Any, guess: Iterate, shift: Any, max_iterations: int) -> Found:
-    """The local optimum near `guess`. `shift` is added to the terminal constraints."""
-    w = np.concatenate([guess.states.ravel(), guess.controls.ravel()])
+def state_times(mesh: Float[np.ndarray, " intervals+1"]) -> Float[np.ndarray, " 1+3*intervals"]:
+    """The end of an interval is read from just within it."""
+    lengths = np.diff(mesh)[:, None] - INSIDE
+    return np.append(INSIDE, mesh[:-1, None] + lengths * _KNOTS[1:])
+
+
+def solve_mayer(
+    mayer: Mayer, data: Any, guess: Iterate, effort: Effort, limits: Limits | None = None
+) -> Found:
+    """The local optimum near `guess`, whose first state is the start unless that is free."""
+    limits = limits or Limits()
+    leaders = np.arange(len(guess.controls)) if limits.stages is None else limits.stages
+    own, shared = np.unique(leaders, return_inverse=True)
+    w = np.concatenate([guess.states.ravel(), guess.controls[own].ravel()])
+
+    def unpack(w: np.ndarray) -> Iterate:
+        states, controls = np.split(w, [guess.states.size])
+        return Iterate(guess.mesh, states.reshape(guess.states.shape), controls.reshape(len(own), -1)[shared])
 
     def attempt(near: np.ndarray | None) -> Found:
-        outcome = minimise(_transcribe(mayer, data, guess, shift, near), w, max_iterations)
-        return Found(_unpack(outcome.unknowns, guess), outcome.converged, outcome.reason, outcome.iterations)
+        outcome = minimise(
+            _transcribe(mayer, data, guess, unpack(np.arange(len(w))), limits, near), w, effort
+        )
+        count, d = guess.states.shape
+        prices = outcome.multipliers[: (count - 1) * (d + mayer.paths)].reshape(count - 1, -1)[:, d:] / len(
+            leaders
+        )
+        return Found(unpack(outcome.unknowns), outcome.converged, outcome.reason, outcome.iterations, prices)
 
     with suppress(PatternTooSmall):
         return attempt(near=w)
     return attempt(near=None)
 
 
-def _unpack(w: np.ndarray, like: Iterate) -> Iterate:
-    states, controls = np.split(w, [like.states.size])
-    return Iterate(states.reshape(like.states.shape), controls.reshape(like.controls.shape))
+def _transcribe(
+    mayer: Mayer, data: Any, guess: Iterate, index: Iterate, limits: Limits, near: np.ndarray | None
+) -> Program:
+    """`index` holds the place of each unknown."""
+    (intervals, _), d, size = guess.controls.shape, guess.states.shape[1], index.controls.max() + 1
+    terms: list[Term] = []
+    equalities, shifts = [], []
 
-
-def _transcribe(mayer: Mayer, data: Any, guess: Iterate, shift: Any, near: np.ndarray | None) -> Program:
-    """The rows are each Radau point's defects and path constraints, then the terminal constraints."""
-    intervals, d = len(guess.controls), guess.states.shape[1]
-    size = guess.states.size + guess.controls.size
-    index = _unpack(np.arange(size), guess)
-    end = guess.states[-1]
-    paths = jax.eval_shape(mayer.path, 1.0, end, guess.controls[-1], data).size
-    inequalities = jax.eval_shape(mayer.inequalities, end, data).size
-    equalities = jax.eval_shape(mayer.equalities, end, data).size
-    point_rows = np.arange(POINTS * intervals * (d + paths)).reshape(-1, d + paths)
-    end_rows = point_rows.size + np.arange(inequalities + equalities)[None]
-    is_equality = np.append(point_rows % (d + paths) < d, np.arange(end_rows.size) >= inequalities)
+    def impose(
+        function: Any, times: Any, reads: np.ndarray, equal: Any, shift: Any, weights: Any = 1.0
+    ) -> None:
+        """A row for each value of the function, at each place."""
+        if len(equal):
+            rows = sum(map(len, shifts)) + np.arange(len(reads) * len(equal)).reshape(len(reads), -1)
+            terms.append(
+                Term(function, mayer, data, np.array(times), reads, rows, weights * np.ones(len(equal)))
+            )
+            equalities.append(np.tile(equal, len(reads)))
+            shifts.append(np.tile(shift * np.ones(len(equal)), len(reads)))
 
     # The defect at a Radau point is the cubic's slope less the field, both per interval.
-    knots = index.states[POINTS * np.arange(intervals)[:, None] + np.arange(POINTS + 1)]
-    slopes, rows, columns = np.broadcast_arrays(
-        _SLOPES[None, :, :, None], point_rows[:, :d].reshape(intervals, POINTS, 1, d), knots[:, None]
-    )
-    linear = scipy.sparse.coo_array(
-        (slopes.ravel(), (rows.ravel(), columns.ravel())), shape=(len(is_equality), size)
-    )
+    is_state, lengths = np.arange(d + mayer.paths) < d, np.repeat(np.diff(guess.mesh), POINTS)
     reads = np.hstack([index.states[1:], np.repeat(index.controls, POINTS, axis=0)])
-    weights = np.append(np.full(d, -1 / intervals), np.ones(paths))
-    terms = [Term(mayer, _point_function(d), data, state_times(intervals)[1:], reads, point_rows, weights)]
-    if end_rows.size:
-        terms.append(
-            Term(mayer, _at_end, data, np.ones(1), index.states[-1:], end_rows, np.ones(end_rows.size))
-        )
+    shift = np.append(np.zeros(d), limits.path_shift * np.ones(mayer.paths))
+    weights = np.where(is_state, -lengths[:, None], 1.0)
+    impose(kernels.POINTS, state_times(guess.mesh)[1:], reads, is_state, shift, weights)
+    if limits.both_ends:
+        reads = np.hstack([index.states[:-1:POINTS], index.controls])
+        impose(kernels.PATH, guess.mesh[:-1] + INSIDE, reads, is_state[d:], limits.path_shift)
+    is_met = np.arange(mayer.held + mayer.met) >= mayer.held
+    kept = np.ones(len(is_met), bool)
+    if mayer.met:
+        by_state = kernels.END.jacobians(mayer, data, [np.ones(1), guess.states[-1:]])[0]
+        kept[is_met] = independent(by_state[is_met, :-1], size - guess.states.size)
+    impose(
+        kernels.END, [1.0], index.states[-1:], is_met & kept, np.where(kept, limits.terminal_shift, -1), kept
+    )
 
-    low, high = np.full(size, -np.inf), np.full(size, np.inf)
+    low, high, first = np.full(size, -np.inf), np.full(size, np.inf), index.states[0]
     low[index.controls], high[index.controls] = 0.0, 1.0
-    low[index.states[0]] = high[index.states[0]] = guess.states[0]
-    if mayer.z_starts_free:
-        high[index.states[0, -1]] = np.inf
-    cost = np.zeros(size)
-    cost[index.states[-1, -1]] = intervals  # so that a barrier weight costs the same on every mesh
-    constant = np.zeros(len(is_equality))
-    constant[end_rows] = shift
-    return Program(cost, low, high, is_equality, *assemble(linear, constant, terms, near))
+    low[index.states[1:]], high[index.states[1:]] = _state_bounds(mayer, data, guess)
+    if mayer.free:
+        impose(kernels.START, [0.0], index.states[:1], np.ones(d - 1 - mayer.free, bool), 0.0)
+        low[first[-1 - mayer.free : -1]], high[first[-1 - mayer.free : -1]] = 0.0, 1.0
+    else:
+        low[first[:-1]] = high[first[:-1]] = guess.states[0, :-1]
+    if not mayer.z_starts_free:
+        low[first[-1]] = high[first[-1]] = guess.states[0, -1]
+
+    knots = index.states[POINTS * np.arange(intervals)[:, None] + np.arange(POINTS + 1)]
+    defects = terms[0].rows[:, :d].reshape(intervals, POINTS, 1, d)
+    slopes, rows, columns = map(
+        np.ravel, np.broadcast_arrays(_SLOPES[None, :, :, None], defects, knots[:, None])
+    )
+    constant, cost = np.concatenate(shifts), np.zeros(size)
+    linear = scipy.sparse.coo_array((slopes, (rows, columns)), shape=(len(constant), size))
+    cost[index.states[-1]] = intervals * mayer.cost(
+        d
+    )  # so that a barrier weight costs the same on every mesh
+    if limits.thrift is not None:
+        cost[index.states[-1]] += intervals * limits.thrift[0]
+        np.add.at(cost, index.controls, intervals * np.outer(np.diff(guess.mesh), limits.thrift[1]))
+    return Program(cost, low, high, np.concatenate(equalities), *assemble(linear, constant, terms, near))
 
 
-@cache  # since compiled code is found by its function
-def _point_function(d: int) -> Callable[..., Array]:
-    def at_point(mayer: Mayer, data: Any, t: Float[Array, ""], point: Float[Array, " d+m"]) -> Array:
-        return jnp.concatenate([part(t, point[:d], point[d:], data) for part in (mayer.field, mayer.path)])
-
-    return at_point
-
-
-def _at_end(mayer: Mayer, data: Any, t: Float[Array, ""], state: Float[Array, " d"]) -> Array:
-    return jnp.concatenate([mayer.inequalities(state, data), mayer.equalities(state, data)])
+def _state_bounds(mayer: Mayer, data: Any, guess: Iterate) -> Float[np.ndarray, "2 d"]:
+    """The path constraints that only bound one state. IPOPT then never leaves them, as a model may need."""
+    d, random = guess.states.shape[1], np.random.default_rng(0)
+    bounds, times = np.outer([-np.inf, np.inf], np.ones(d)), state_times(guess.mesh)[1:]
+    points = np.hstack([guess.states[1:], np.repeat(guess.controls, POINTS, axis=0)])
+    rows = [times, points + 0.1 * random.standard_normal(points.shape)]
+    values, slopes = (kernel(mayer, data, rows)[:, d:] for kernel in kernels.POINTS[:2])
+    offsets = values - np.einsum("pcj,pj->pc", slopes, rows[1])
+    for slope, offset in zip(np.moveaxis(slopes, 1, 0), offsets.T, strict=True):
+        (read,), constant = np.nonzero(slope[0]), np.ptp(slope, axis=0).max() == 0 and np.ptp(offset) < 1e-10
+        if constant and len(read) == 1 and (j := read[0]) < d - 1 - mayer.free:
+            limit, side = -offset[0] / slope[0, j], int(slope[0, j] > 0)
+            bounds[side, j] = (max, min)[side](bounds[side, j], limit)
+    return np.where(bounds[0] < bounds[1], bounds, [[-np.inf], [np.inf]])

@@ -11,10 +11,11 @@ from jaxtyping import Float
 from scipy.linalg import solveh_banded
 from scipy.special import expit
 
-from shooting.newton.extremal import Extremal, Tangent, interpolate
+from shooting.newton.extremal import Extremal, Tangent
 from shooting.newton.formulation import Formulation
 from shooting.newton.shooter import Solved
 from shooting.newton.sliding import Sliding
+from shooting.results.curve import interpolate
 
 NUDGE = 1e-6
 STIFFNESS = 30.0  # of the mesh against stretching
@@ -27,7 +28,8 @@ def tangent(form: Formulation, solved: Solved, nudged: Extremal) -> Tangent:
     change = form.residual(nudged)[0] - form.residual(here)[0]
     slope = here.with_unknowns(-matrix.solve(change / NUDGE) * matrix.scales)
     shift = _mesh_velocity(form, here, nudged._replace(nodes=here.nodes + NUDGE * slope.nodes))
-    moving = slope._replace(times=shift, nodes=slope.nodes + form.look(here).rate * shift[:, None])
+    carried = form.look(here).rate * shift[:, None] if shift.any() else 0
+    moving = slope._replace(times=shift, nodes=slope.nodes + carried)
     return Tangent(moving, np.log(np.divide(nudged.weights.sharpness, here.weights.sharpness)) / NUDGE)
 
 
@@ -35,8 +37,8 @@ def predict(form: Formulation, here: Extremal, slope: Tangent, stride: float, ta
     """`target` supplies the weights and data that lie `stride` further along the path."""
     lengths = np.diff(here.times)
     lengths = np.maximum(lengths + slope.reach(stride) * np.diff(slope.of.times), MOST_SQUEEZE * lengths)
-    times = np.append(0, np.cumsum(lengths) / lengths.sum())
-    times[-1] = 1.0
+    reached, fixed = np.append(0, np.cumsum(lengths)), np.isin(here.times, [0, *form.pinned, 1])
+    times = np.interp(reached, reached[fixed], here.times[fixed])
     moved = target.with_unknowns(form.extrapolate(here, slope, stride, target.weights).unknowns)
     return moved._replace(times=times, anchors=interpolate(times, here.times, target.anchors))
 
@@ -59,6 +61,8 @@ def slide(form: Formulation, solved: Solved, nudged: Extremal) -> Callable[[floa
 
 def _mesh_velocity(form: Formulation, here: Extremal, ahead: Extremal) -> Float[np.ndarray, " n+1"]:
     """The smoothest motion under which each node keeps its place in its layer."""
+    if not (now := form.layers(here)).size:
+        return np.zeros_like(here.times)
     lengths = np.diff(here.times)
     moment = 1e-4 * np.append(lengths, lengths[-1])[:, None]
     anchor_rates = np.gradient(here.anchors, here.times, axis=0)
@@ -67,13 +71,13 @@ def _mesh_velocity(form: Formulation, here: Extremal, ahead: Extremal) -> Float[
         nodes=here.nodes + moment * form.look(here).rate,
         anchors=here.anchors + moment * anchor_rates,
     )
-    now = form.layers(here)
     weight = (expit(now) * expit(-now)) ** 2
     by_path = np.nan_to_num((form.layers(ahead) - now) / NUDGE, posinf=0, neginf=0)
     by_time = np.nan_to_num((form.layers(later) - now) / moment, posinf=0, neginf=0)
     # Minimise Σ weight·(by_path + by_time·velocity)² + STIFFNESS·∫ (d velocity/dt)² dt, ends fixed.
     spring = STIFFNESS / lengths
     band = np.stack([-spring[:-1], spring[:-1] + spring[1:] + np.sum(weight * by_time**2, axis=1)[1:-1]])
+    band[1, np.isin(here.times[1:-1], form.pinned)] *= 1e30
     try:
         return np.pad(solveh_banded(band, -np.sum(weight * by_path * by_time, axis=1)[1:-1]), 1)
     except ValueError:  # overflow, or rounding beside a tiny segment; a fixed mesh still predicts

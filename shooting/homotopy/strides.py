@@ -98,8 +98,8 @@ def predictor(form: Formulation, here: Settled, path: Path) -> Callable[[float],
     else:
         slope = tangent(form, here.solved, nudged)
         ahead, too_long = partial(predict, form, here.extremal, slope), here.too_long
-    keep = ~mesh.removable(here.extremal, too_long, expit(form.look(here.extremal).logit))
-    return lambda length: ahead(length, path(here.extremal, length)).at_nodes(keep)
+    keep = ~mesh.removable(here.extremal, too_long, expit(form.look(here.extremal).logit), form.pinned)
+    return lambda length: form.thinned(ahead(length, path(here.extremal, length)), keep)
 
 
 def advance(

@@ -18,6 +18,7 @@ class Blocks(NamedTuple):
 
     segments: Float[Any, "n k k"]
     terminal: Float[Any, "d+q k+q"]
+    initial: Float[Any, "d k"] | None = None  # if the initial conditions do more than fix the states
 
 
 class Equilibrated(NamedTuple):
@@ -53,12 +54,17 @@ class BandedLU(NamedTuple):
         matrix = equilibrate(blocks, scales)
         (n, k, _), last = blocks.segments.shape, len(blocks.terminal)
         d = k // 2
-        below, above = d + max(k, last) - 1, max(d, last - 1)
+        below, above = d + max(k, last) - 1, max(d if blocks.initial is None else k, last - 1)
         width, diagonal = 2 * below + above + 1, below + above
         # LAPACK keeps entry (i, j) at [diagonal + i − j, j], by columns.
         band = np.zeros((len(scales), width))
         row, column = band.itemsize, band.itemsize * (width - 1)
-        band[:d, diagonal] = 1
+        if blocks.initial is None:
+            band[:d, diagonal] = 1
+        else:
+            initial = blocks.initial * scales[:k]
+            matrix.rows[:d] = np.abs(initial).max(axis=1)
+            as_strided(band[0, diagonal:], (d, k), (row, column))[:] = initial / matrix.rows[:d, None]
         steps = k * band.strides[0], row, column
         as_strided(band[0, diagonal + d :], (n, k, k), steps)[:] = matrix.segments
         band[k : (n + 1) * k, diagonal - d] = matrix.following.ravel()

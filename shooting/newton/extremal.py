@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from shooting.results.curve import interpolate
+
 # How far the anchor's logit may lie from 0. Beyond it the barrier alone would hold the control on a bound.
 ANCHOR_LIMIT = 7.0
 
@@ -18,15 +20,19 @@ class Extremal(NamedTuple):
     anchors: Float[Any, "n+1 m"]  # what the barriers pull toward, first the logits of the controls
     gains: Float[Any, "n+1 d"]  # log of how much the dynamics later amplify a nudge to each state
     weights: Any  # what the continuation moves; their `sharpness` is the inverse of each layer's width
-    data: Float[Any, " data"]
+    data: Any
+    stages: Float[Any, "n j k"] | None = None  # within each segment, if its step is implicit
 
     @property
     def unknowns(self) -> Float[Any, " unknowns"]:
-        return self.nodes.__array_namespace__().concatenate([self.nodes.ravel(), self.multipliers])
+        inner = [] if self.stages is None else [self.stages.ravel()]
+        return self.nodes.__array_namespace__().concatenate([self.nodes.ravel(), self.multipliers, *inner])
 
     def with_unknowns(self, unknowns: Float[Any, " unknowns"]) -> "Extremal":
-        size = self.nodes.size
-        return self._replace(nodes=unknowns[:size].reshape(self.nodes.shape), multipliers=unknowns[size:])
+        size, end = self.nodes.size, self.nodes.size + len(self.multipliers)
+        stages = None if self.stages is None else unknowns[end:].reshape(self.stages.shape)
+        nodes, multipliers = unknowns[:size].reshape(self.nodes.shape), unknowns[size:end]
+        return self._replace(nodes=nodes, multipliers=multipliers, stages=stages)
 
     def at_nodes(self, which: Any) -> "Extremal":
         names = "times", "nodes", "anchors", "gains"
@@ -53,9 +59,3 @@ class Tangent(NamedTuple):
         """The extremal is nearly linear in the layers' widths, which fall exponentially along the path."""
         fastest = max(*self.sharpening, 1e-9)
         return -np.expm1(-fastest * stride) / fastest
-
-
-def interpolate(
-    new: Float[np.ndarray, " j"], old: Float[np.ndarray, " n"], values: Float[np.ndarray, "n c"]
-) -> Float[np.ndarray, "j c"]:
-    return np.stack([np.interp(new, old, column) for column in values.T], axis=1)

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from shooting.newton.extremal import Extremal, Tangent
 
@@ -22,6 +22,8 @@ class Switches(NamedTuple):
 
 class Formulation(Protocol):
     """A boundary-value problem, and the scheme that crosses one segment of it."""
+
+    pinned: Float[np.ndarray, " features"]  # times that stay nodes, since the model jumps or bends there
 
     def residual(self, e: Extremal) -> tuple[Vector, Float[Any, "n k"]]:
         """The shooting function, and each segment's error estimate."""
@@ -54,6 +56,9 @@ class Formulation(Protocol):
 
         It may integrate to those marked `exact`. From a mere guess that could excite fast modes.
         """
+
+    def thinned(self, e: Extremal, keep: Bool[np.ndarray, " n+1"]) -> Extremal:
+        """With only these nodes."""
 
     def layers(self, e: Extremal) -> Float[np.ndarray, "n+1 j"]:
         """The arguments of the sigmoids whose layers the mesh should follow along a path of weights."""

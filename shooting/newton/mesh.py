@@ -56,16 +56,17 @@ def _cuts(too_long: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def removable(
-    extremal: Extremal, too_long: Float[np.ndarray, " n"], control: np.ndarray
+    extremal: Extremal, too_long: Float[np.ndarray, " n"], control: np.ndarray, pinned: np.ndarray
 ) -> Bool[np.ndarray, " n+1"]:
     """Nodes between two quiet segments, where the anchor is nearly straight. No two are neighbours."""
-    lengths, anchors = np.diff(extremal.times), extremal.anchors
+    lengths, anchors = np.diff(extremal.times), extremal.anchors[:, : control.shape[1]]
     joined = lengths[:-1] + lengths[1:]
     density = too_long / lengths
     quiet = (np.maximum(too_long[:-1], too_long[1:]) < 0.35) & (too_long[:-1] + too_long[1:] < 0.6)
     quiet &= (joined <= LONGEST) & (joined * np.minimum(density[:-1], density[1:]) < 0.6)
     straight = anchors[:-2] + (anchors[2:] - anchors[:-2]) * (lengths[:-1] / joined)[:, None]
     quiet &= (np.abs(anchors[1:-1] - straight) * (control * (1 - control))[1:-1]).max(axis=1) < 2e-4
+    quiet &= ~np.isin(extremal.times[1:-1], pinned)
     remove = np.zeros(len(anchors), bool)
     for k in np.flatnonzero(quiet) + 1:
         remove[k] = not remove[k - 1]

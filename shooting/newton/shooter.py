@@ -40,12 +40,15 @@ class Shooter(Generic[Form]):
     def spend(self, extremal: Extremal) -> None:
         """Count one Jacobian."""
         if self.work > self.allowance:
-            raise Failure("gap_not_reached", "It was slow going from a neighbour. Pass this run as start=.")
+            raise Failure(
+                "gap_not_reached", "The continuation was too slow. Widen gap, or try another start=."
+            )
         self.jacobians += 1
         self.work += math.ceil(len(extremal.times) / NODES_PER_WORK)
 
     def newton(self, guess: Extremal, max_jacobians: int, tolerance: float = NEWTON_TOLERANCE) -> Solved:
-        system = Sliding(self.form, guess, Layers.of(guess.times, MOST_LAYERS if self.sliding else 0))
+        layers = Layers.of(guess.times, MOST_LAYERS if self.sliding else 0, self.form.pinned)
+        system = Sliding(self.form, guess, layers)
 
         def function(unknowns: np.ndarray, _: None) -> tuple[np.ndarray, np.ndarray]:
             self.deadline.check()

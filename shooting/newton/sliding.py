@@ -31,18 +31,19 @@ class Layers(NamedTuple):
     widths: Float[Any, " layers"]
 
     @classmethod
-    def of(cls, times: Float[np.ndarray, " n+1"], most: int = MOST_LAYERS) -> "Layers":
-        """The thinnest segments, no two of them close to each other or to an end."""
+    def of(cls, times: Float[np.ndarray, " n+1"], most: int = MOST_LAYERS, pinned: Any = ()) -> "Layers":
+        """The thinnest segments, no two of them close to each other, to an end or to a pinned time."""
         chosen: list[np.intp] = []
         lengths, starts = np.diff(times), times[:-1]
         around = np.maximum(*(np.interp(starts + side, starts, lengths) for side in (-APART, APART)))
         free = (lengths < np.minimum(THIN, around / CONTRAST)) & (starts > APART) & (starts < 1 - APART)
+        free &= np.searchsorted(pinned, starts - APART) == np.searchsorted(pinned, starts + APART)
         while free.any() and len(chosen) < most:
             chosen.append(np.where(free, lengths, np.inf).argmin())
             free &= np.abs(starts - starts[chosen[-1]]) > APART
         chosen.sort()
-        knots = np.concatenate([[0], starts[chosen], [1]])
-        hats = [np.interp(times, knots, unit) for unit in np.eye(len(knots))[1:-1]]
+        knots = np.sort(np.concatenate([[0, 1], starts[chosen], pinned]))
+        hats = [np.interp(times, knots, knots == start) for start in starts[chosen]]
         return cls(np.reshape(hats, (len(chosen), len(times))), lengths[chosen])
 
 

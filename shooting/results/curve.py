@@ -46,17 +46,36 @@ class Curve(NamedTuple):
         weights = weights.reshape(weights.shape + (1,) * (self.samples.ndim - 2))
         return np.sum(weights * self.samples[piece], axis=t.ndim)
 
-    def maximum(self) -> float:
-        """The largest value of a scalar curve, between its samples too."""
-        points = self.samples.shape[1]
-        base = self.samples[:, 0]
-        coefficients = monomial_matrix(points) @ (self.samples.T - base)
+    def maximum(self) -> Any:
+        """The largest value of each component, between its samples too."""
+        return self.tops().max(axis=0)
+
+    def tops(self) -> Float[np.ndarray, "pieces *value"]:
+        pieces, points = self.samples.shape[:2]
+        samples = np.moveaxis(self.samples, 1, 0).reshape(points, -1)
+        coefficients = monomial_matrix(points) @ (samples - samples[0])
         slope, curvature = polyder(coefficients), polyder(coefficients, 2)
-        part = self.samples.argmax(axis=1) / (points - 1)
+        part = samples.argmax(axis=0) / (points - 1)
         for _ in range(6):  # Newton's method for the top of each piece
             bend = np.minimum(polyval(part, curvature, tensor=False), -1e-30)
             part = np.clip(part - polyval(part, slope, tensor=False) / bend, 0, 1)
-        return float(max(self.samples.max(), np.max(base + polyval(part, coefficients, tensor=False))))
+        tops = np.maximum(samples.max(axis=0), samples[0] + polyval(part, coefficients, tensor=False))
+        return tops.reshape(pieces, *self.samples.shape[2:])
+
+    def cut(self, times: Float[np.ndarray, " k"], room: float) -> "Curve":
+        """The same function with breaks at these times too. A break within `room` of one moves there."""
+        after = np.searchsorted(times, self.breaks[1:-1])
+        padded = np.concatenate([[-np.inf], times, [np.inf]])
+        apart = np.minimum(self.breaks[1:-1] - padded[after], padded[after + 1] - self.breaks[1:-1]) > room
+        breaks = np.union1d(self.breaks[np.pad(apart, 1, constant_values=True)], times)
+        if np.array_equal(breaks, self.breaks):
+            return self
+        piece = np.searchsorted(self.breaks[1:-1], (breaks[:-1] + breaks[1:]) / 2)
+        at = Curve(breaks, np.zeros((len(piece), self.samples.shape[1]))).times
+        part = np.clip((at - self.breaks[piece, None]) / np.diff(self.breaks)[piece, None], 0, 1)
+        return Curve(
+            breaks, np.einsum("pij,pj...->pi...", lagrange_weights(part, at.shape[1]), self.samples[piece])
+        )
 
     def quadrature(self) -> Float[np.ndarray, "pieces points"]:
         """The weight of each sample in the curve's integral."""
@@ -77,3 +96,9 @@ def lagrange_weights(part: Any, points: int) -> Float[Any, "*part points"]:
     """The weight of each sample at `part` of the way through a piece, for NumPy or JAX arrays."""
     xp = part.__array_namespace__()
     return xp.stack([part**power for power in range(points)], axis=-1) @ monomial_matrix(points)
+
+
+def interpolate(
+    new: Float[np.ndarray, " j"], old: Float[np.ndarray, " n"], values: Float[np.ndarray, "n c"]
+) -> Float[np.ndarray, "j c"]:
+    return np.stack([np.interp(new, old, column) for column in values.T], axis=1)

@@ -33,7 +33,7 @@ def map_chunks(kernel: Callable[..., Any], arrays: Sequence[np.ndarray], size: i
 def as_table(arrays: Sequence[Any]) -> Float[Any, "rows columns"]:
     """Side by side. Each array that passes to or from compiled code costs as much as a small kernel."""
     xp = arrays[0].__array_namespace__()
-    return xp.concatenate([array.reshape(len(array), -1) for array in arrays], axis=1)
+    return xp.concatenate([array.reshape(len(array), math.prod(array.shape[1:])) for array in arrays], axis=1)
 
 
 def from_table(table: Float[Any, "rows columns"], shapes: Shapes) -> list[Any]:
@@ -55,7 +55,7 @@ class RowKernel:
 
         self.size, self.kernel = size, Kernel(kernel, 2, name)
 
-    def __call__(self, static: Any, shared: np.ndarray, arrays: Sequence[np.ndarray]) -> Any:
+    def __call__(self, static: Any, shared: Any, arrays: Sequence[np.ndarray]) -> Any:
         shapes, table = tuple(array.shape[1:] for array in arrays), as_table(arrays)
         parts = [self.kernel(static, shapes, shared, *chunk) for chunk in chunks([table], self.size)]
         results = np.concatenate([part.table for part in parts])[: len(table)]

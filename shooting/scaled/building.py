@@ -34,7 +34,10 @@ class Units(NamedTuple):
     def box(self, numbers: Numbers) -> tuple[Any, Any]:
         xp = self.least.__array_namespace__()
         low, high = numbers.low, numbers.high
-        return xp.where(self.least > low, self.least, low), xp.where(self.most < high, self.most, high)
+        least, most = (xp.where(side > low, side, low) for side in (self.least, self.most))
+        return xp.where(least < high, least, xp.where(least > low, high, low)), xp.where(
+            most < high, most, high
+        )
 
 
 def pack(numbers: Numbers, units: Units) -> Float[np.ndarray, " data"]:
@@ -104,6 +107,14 @@ def build_system(model: Model) -> System:
         numbers, units = unpack(data, x[first_free:])
         return e.terminal_eq(x[:n] * units.states[:n], numbers.params) / units.constraints[held:]
 
+    def idle(x: Array, data: Array) -> Array:
+        numbers, units = unpack(data, x[first_free:])
+        low, high = units.box(numbers)
+        return -low / jnp.where(high > low, high - low, 1)
+
+    def numbers(q: Array, data: Array) -> Numbers:
+        return unpack(data, q)[0]
+
     def signals(t: Array, data: Array) -> Array:
         numbers = unpack(data)[0]
         u = jnp.clip(0.5, numbers.low, numbers.high)
@@ -117,7 +128,8 @@ def build_system(model: Model) -> System:
         path,
         inequalities,
         equalities,
-        lambda q, data: unpack(data, q)[0],
+        numbers,
+        idle,
         signals,
     )
 

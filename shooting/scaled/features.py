@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from shooting.errors import Failure
-from shooting.results.curve import lagrange_weights
+from shooting.results.curve import Curve, lagrange_weights
 from shooting.runtime.chunks import RowKernel
 from shooting.scaled.rollout import INSIDE
 from shooting.scaled.system import System
@@ -21,6 +21,7 @@ FINEST = 1e-11  # no two features are closer
 # A cell is smooth if a quartic fits each signal to these shares of its usual size and of its bend there.
 OVERALL, LOCAL = 1e-5, 1e-3
 JUMP = 1e-9  # of a signal's size
+NEAR = 1e-4  # the furthest that a feature is followed when a parameter is nudged
 CHUNK, REMEMBERED = 8192, 8
 
 
@@ -45,16 +46,29 @@ def features_of(scaled: Scaled) -> Features:
     return found
 
 
-def jump_speeds(scaled: Scaled, times: Times, change: Float[np.ndarray, " data"]) -> Times:
-    """How far each of these sharp features moves when the data take a small `change`; 0 for any other."""
-    places = []
-    for side in (1, -1):
-        near = np.unique(np.clip(times[:, None] + np.array([-1e-4, -1e-7, 1e-7, 1e-4]), 0, 1))
-        found = np.concatenate([[-1], _changes(scaled._replace(data=scaled.data + side * change), near), [2]])
-        after = np.searchsorted(found, times)
-        nearest = np.where(times - found[after - 1] < found[after] - times, found[after - 1], found[after])
-        places.append(np.where(np.abs(nearest - times) < 1e-4, nearest, times))
-    return (places[0] - places[1]) / 2
+def along_features(scaled: Scaled, control: Curve) -> Curve:
+    """The same control, with no piece that spans a feature."""
+    times = features_of(scaled).times
+    return control.cut(times, FINEST / 2) if len(times) else control
+
+
+def feature_speeds(here: Scaled, times: Times, ahead: Scaled, behind: Scaled) -> tuple[Times, Times]:
+    """How far each feature moves between two problems close to `here`, in the user's time and in scaled time."""
+    found = []
+    for there in (ahead, behind):
+        horizon = there.model.numbers.horizon
+        places = times * here.model.numbers.horizon / horizon
+        if there.system.sizes.timed_by_params:
+            near = np.unique(np.clip(places[:, None] + NEAR * np.array([-1, -1e-3, 1e-3, 1]), 0, 1))
+            sharp = np.concatenate([[-1], _changes(there, near), [2]])
+            # Features keep their order, so that the two sides of a narrow pulse are told apart.
+            if len(sharp := np.unique(sharp.round(13))[1:-1]) == len(places):
+                places = sharp
+            elif len(sharp):
+                nearest = sharp[np.searchsorted((sharp[1:] + sharp[:-1]) / 2, places)]
+                places = np.where(np.abs(nearest - places) < NEAR, nearest, places)
+        found.append((places * horizon, places))
+    return found[0][0] - found[1][0], found[0][1] - found[1][1]
 
 
 def _search(scaled: Scaled, given: Times) -> Features:

@@ -12,7 +12,8 @@ import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
-from shooting.runtime.chunks import as_table, chunks, from_table, map_chunks
+from shooting.results.curve import Curve, lagrange_weights
+from shooting.runtime.chunks import RowKernel, as_table, chunks, from_table, map_chunks
 from shooting.runtime.kernels import Kernel
 from shooting.scaled.system import System
 
@@ -122,6 +123,17 @@ def roll_out(
     )
 
 
+def roll_out_curve(
+    system: System, data: np.ndarray, control: Curve, parts: int, implicit: bool = False
+) -> Rollout:
+    """With `parts` equal steps in each piece of the control, so that none steps over a kink or jump."""
+    grid = np.linspace(0, 1, parts + 1)
+    weights = lagrange_weights(stage_times(grid).ravel(), control.samples.shape[1])
+    controls = np.clip(weights @ control.samples, 0, 1).reshape(-1, 3, control.samples.shape[2])
+    times = control.breaks[:-1, None] + np.diff(control.breaks)[:, None] * grid[:-1]
+    return roll_out(system, data, np.append(times, control.breaks[-1]), controls, implicit)
+
+
 def recorded(
     system: System,
     data: np.ndarray,
@@ -147,8 +159,30 @@ def terminal_constraints(
 
 
 def linearise(system: System, data: Float[np.ndarray, " data"], rollout: Rollout) -> Linearisation:
+    if rollout.implicit:
+        return _linearise_implicit(system, data, rollout)
     steps = [rollout.times[:-1], np.diff(rollout.times), rollout.states[:-1], rollout.controls]
     return map_chunks(partial(_linearise, system, data), steps, CHUNK)
+
+
+def _linearise_implicit(system: System, data: np.ndarray, rollout: Rollout) -> Linearisation:
+    """Roughly, with the slopes frozen at the middle of each step."""
+    times, h, d = rollout.times[1:] - INSIDE, np.diff(rollout.times)[:, None, None], rollout.states.shape[1]
+    a, b, outputs = _slopes(
+        system,
+        data,
+        [times - h.ravel() / 2, (rollout.states[:-1] + rollout.states[1:]) / 2, rollout.controls[:, 1]],
+    )
+    a, b = h * np.nan_to_num(a, posinf=0, neginf=0), h * b
+    by_state = np.linalg.inv(np.eye(d) - a + a @ a / 2)  # the (0, 2) Padé form of the exponential
+    return Linearisation(by_state, (by_state @ (b - a @ b / 2))[:, :, None], outputs)
+
+
+def _point_slopes(system: System, data: Array, t: Array, x: Array, s: Array) -> tuple[Array, ...]:
+    return *jax.jacfwd(system.field, (1, 2))(t, x, s, data), jax.grad(system.output, 1)(t, x, data)
+
+
+_slopes = RowKernel("slopes", _point_slopes, CHUNK)
 
 
 @Kernel

@@ -53,6 +53,7 @@ class System:
     inequalities: Callable[..., Float[Array, " i"]]  # (x(1), data), at most 0
     equalities: Callable[..., Float[Array, " e"]]  # (x(1), data), equal to 0
     numbers: Callable[..., Any]  # (q, data) -> the user's `Numbers`
+    idle: Callable[..., Float[Array, " m"]]  # (x, data) -> the s at which u = 0
     timeline: Callable[..., Float[Array, " 1+signals"]]  # (t, data), as in `statement/timeline.py`
     cache: dict[Any, Any] = dataclasses.field(default_factory=dict)  # of what is compiled for it
 

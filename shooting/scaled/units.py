@@ -41,6 +41,16 @@ class Scaled(NamedTuple):
         """The controls at s = 0 and s = 1."""
         return self.units.box(self.model.numbers)
 
+    @property
+    def free(self) -> Float[np.ndarray, " free"]:
+        """The scaled values of the free parameters."""
+        _, indices, low, high = self.model.free
+        return (self.model.numbers.params[indices] - low) / np.where(high > low, high - low, 1)
+
+    @property
+    def floor(self) -> float:
+        return (self.model.floor - self.units.output_origin) / self.units.output
+
     def with_units(self, **changes: Any) -> "Scaled":
         return Scaled.of(self.model, self.units._replace(**changes))
 
@@ -68,7 +78,7 @@ class Scaled(NamedTuple):
         moving = [r.states[:, : sizes.moving] for r in rollouts]
         ranges = _typical([np.ptp(x, axis=0) for x in moving]) * old.states
         states = np.maximum(ranges, 1e-6 * _typical([np.abs(x).max(axis=0) for x in moving]) * old.states)
-        output = float(_typical([self._spread(r) for r in rollouts])) * old.output
+        output = float(_typical([self.spread(r) for r in rollouts])) * old.output
         paths = (
             _typical([np.abs(r.path[..., sizes.outputs :]).max(axis=(0, 1)) for r in rollouts]) * old.paths
         )
@@ -105,11 +115,11 @@ class Scaled(NamedTuple):
 
     def range_along(self, rollout: Rollout) -> float:
         """Δ, in the present units."""
-        spread = self._spread(rollout)
+        spread = self.spread(rollout)
         # An output that can be held constant has no range of its own.
         return spread if spread > 1e-3 else 1.0
 
-    def _spread(self, rollout: Rollout) -> float:
+    def spread(self, rollout: Rollout) -> float:
         """An output that reads the control is often level at its optimum. Its size then measures it."""
         y, e = rollout.outputs, self.model.equations
         spread, size = output_range(y), abs(self.user_output(y.max())) / self.units.output

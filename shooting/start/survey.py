@@ -1,4 +1,4 @@
-"""The warm start: find the problem's scales, the best basin, and a direct solution of P1 in it."""
+"""The quick warm start of P3^θ, by explicit steps: find the problem's scales, the best basin, and P1 in it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from shooting.arguments import finite_array
 from shooting.direct.coarse import FEASIBLE, CoarseMesh, Guess, solve_p0, solve_p1
-from shooting.errors import Failure, ProblemError
+from shooting.errors import Failure
 from shooting.results.curve import Curve
 from shooting.scaled.building import Units
 from shooting.scaled.rollout import Rollout
 from shooting.scaled.units import Scaled, output_range
-from shooting.statement.model import Model
+from shooting.start.given import read_start
 
 SURVEY_INTERVALS = 20  # for comparing starts
 DISTINCT = 0.01  # of the output's range, between the peaks of two basins
@@ -34,12 +33,14 @@ class Start(NamedTuple):
         return Curve.linear(np.linspace(0, 1, len(self.guess.control)), self.guess.control)
 
 
-def find_start(model: Model, start: Any = None, stop: Callable[[], bool] = lambda: False) -> Start:
+def find_start(
+    scaled: Scaled, start: Any = None, stop: Callable[[], bool] = lambda: False, most_steps: int = MOST_STEPS
+) -> Start:
     """`start` is a user's guess, which then is the only one tried. `stop()` cuts the search short."""
-    search = _Search(Scaled.of(model), stop)
+    search = _Search(scaled, stop, most_steps)
     meshes = [k for k in INTERVALS if k * search.scaled.system.controls <= MAX_UNKNOWNS] or [SURVEY_INTERVALS]
-    trials = _trial_controls(search.scaled.system.controls)
-    given = None if start is None else _given_control(search.scaled, start, meshes[0])
+    trials = trial_controls(search.scaled.system.controls)
+    given = None if start is None else read_start(scaled, start, np.linspace(0, 1, meshes[0] + 1)).controls
     search.choose_scales(trials if given is None else [*trials, given])
     control, several_basins = search.survey(trials) if given is None else (given, False)
     for intervals in meshes:
@@ -57,8 +58,8 @@ def find_start(model: Model, start: Any = None, stop: Callable[[], bool] = lambd
 class _Search:
     """The scales and the number of integration steps, which both follow the best control so far."""
 
-    def __init__(self, scaled: Scaled, stop: Callable[[], bool]) -> None:
-        self.scaled, self.stop, self.steps = scaled, stop, FEWEST_STEPS
+    def __init__(self, scaled: Scaled, stop: Callable[[], bool], most_steps: int) -> None:
+        self.scaled, self.stop, self.steps, self.most_steps = scaled, stop, FEWEST_STEPS, most_steps
         self.trial_units: Units | None = None
 
     def mesh(self, intervals: int, steps: int | None = None) -> CoarseMesh:
@@ -78,7 +79,7 @@ class _Search:
     def choose_scales(self, trials: list[Knots]) -> None:
         while not (usable := [control for control in trials if self.resolved(control)]):
             self.steps *= 2
-            if self.steps > MOST_STEPS:
+            if self.steps > self.most_steps:
                 raise Failure("integration_failed", self._why_not_integrable(trials))
         self.scaled = self.scaled.fitted([self.roll_out(control) for control in usable])
         # Only the first twentieth of each trial, since an unstable model runs off and dwarfs the solution.
@@ -106,7 +107,7 @@ class _Search:
     def refine(self, control: Knots) -> Guess:
         """Solve P0 from `control`, until the answer has the scales and steps that it was solved with."""
         for _ in range(6):
-            while not self.resolved(control) and self.steps < MOST_STEPS:
+            while not self.resolved(control) and self.steps < self.most_steps:
                 self.steps *= 2
             if (rollout := self.roll_out(control)).finite:
                 self.scaled = self.scaled.fitted([rollout], self.trial_units)
@@ -123,7 +124,7 @@ class _Search:
         rollouts = [self.roll_out(control) for control in trials]
         if any(rollout.finite for rollout in rollouts):
             return (
-                f"The dynamics are too stiff or too rough for {MOST_STEPS} explicit steps. Replace the "
+                f"The dynamics are too stiff or too rough for {self.most_steps} explicit steps. Replace the "
                 "fastest states by their equilibrium values, smooth any jump, or shorten the horizon."
             )
         good = [np.isfinite(r.states).all(axis=1) & np.isfinite(r.outputs) for r in rollouts]
@@ -134,7 +135,7 @@ class _Search:
         )
 
 
-def _trial_controls(controls: int) -> list[Knots]:
+def trial_controls(controls: int) -> list[Knots]:
     """Constant and wavy controls, in pairs that mirror each other about mid-range."""
     t = np.linspace(0, 1, SURVEY_INTERVALS + 1)[:, None]
     wave = 0.3 * np.cos(7 * t + 2 * np.arange(controls))
@@ -143,17 +144,3 @@ def _trial_controls(controls: int) -> list[Knots]:
 
 def _resampled(control: Knots, intervals: int) -> Knots:
     return Curve.linear(np.linspace(0, 1, len(control)), control)(np.linspace(0, 1, intervals + 1))
-
-
-def _given_control(scaled: Scaled, start: Any, intervals: int) -> Knots:
-    function, m = getattr(start, "control", start), scaled.system.controls
-    if not callable(function):
-        raise ProblemError("start must be an earlier run, a direct solution or a function t -> u")
-    times = np.linspace(0, scaled.model.numbers.horizon, intervals + 1)
-    try:
-        values = [np.ravel(function(float(t))) for t in times]
-    except Exception as error:
-        raise ProblemError(f"start gave no control: {error}") from error
-    if any(len(value) != m for value in values):
-        raise ProblemError(f"start must give a value for each of the {m} controls, not {len(values[0])}")
-    return scaled.scaled_control(finite_array("start", values))

@@ -18,9 +18,9 @@ STARTS = {}
 
 @pytest.fixture(autouse=True)
 def one_warm_start_for_each_problem(monkeypatch):
-    def remembered(model):
-        if (key := (model.equations, model.numbers.params.tobytes())) not in STARTS:
-            STARTS[key] = find_start(model)
+    def remembered(scaled):
+        if (key := (scaled.system, scaled.data.tobytes())) not in STARTS:
+            STARTS[key] = find_start(scaled)
         return STARTS[key]
 
     monkeypatch.setattr(direct, "find_start", remembered)
@@ -163,7 +163,9 @@ def test_a_model_that_blows_up_is_no_success():
 
 
 def test_a_solver_that_stops_early_is_no_success(monkeypatch):
-    monkeypatch.setattr(transcription, "minimise", lambda program, guess, _: nlp.minimise(program, guess, 2))
+    monkeypatch.setattr(
+        transcription, "minimise", lambda program, guess, _: nlp.minimise(program, guess, nlp.Effort(2))
+    )
     found = shooting.solve_direct(TOY, "P0")
     assert not found.success
     assert "maximum iterations" in found.message

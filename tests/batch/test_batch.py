@@ -14,12 +14,12 @@ import pytest
 
 import shooting
 from benchmarks.problems import sir_optimum
+from benchmarks.replay import assert_admissible_with_peak
 from shooting.batch import cluster, device
 from shooting.batch.neighbour import in_full
 from shooting.models import sir
 from shooting.runtime.deadline import Deadline
 from tests.fixtures import made_run
-from tests.fixtures.replay import assert_admissible_with_peak
 
 SIR = sir()
 RANDOM = np.random.default_rng(3)

@@ -184,8 +184,7 @@ def test_work_done_ahead_stops_when_its_reader_does():
 
 
 def test_an_abandoned_continuation_leaves_no_thread_at_work():
-    shooting.solve(SIR, gap=0.1)  # compiling has threads of its own
-    before, steps = threading.active_count(), shooting.continuation(SIR, schedule=shooting.Schedule.paper())
+    before, steps = threading.active_count(), shooting.continuation(sir(), schedule=shooting.Schedule.paper())
     assert next(steps).epsilon == 0.2
     steps.close()
     assert threading.active_count() <= before

@@ -6,16 +6,18 @@ import pytest
 
 import shooting  # noqa: F401 (turns on 64-bit floats)
 from shooting.direct import nlp
-from shooting.direct.transcription import Iterate, Mayer, solve_mayer, state_times
+from shooting.direct.mayer import Mayer
+from shooting.direct.transcription import Iterate, solve_mayer, state_times
 
 
 def unconstrained(field):
-    return Mayer(field, lambda *_: jnp.zeros(0), lambda *_: jnp.zeros(0), lambda *_: jnp.zeros(0))
+    return Mayer(field, *[lambda *_: jnp.zeros(0)] * 3, controls=1)
 
 
 def final_z(mayer, start, intervals, control=0.5):
-    guess = Iterate(np.tile(start, (len(state_times(intervals)), 1)), np.full((intervals, 1), control))
-    found = solve_mayer(mayer, (), guess, shift=0.0, max_iterations=200)
+    mesh = np.linspace(0, 1, intervals + 1)
+    guess = Iterate(mesh, np.tile(start, (len(state_times(mesh)), 1)), np.full((intervals, 1), control))
+    found = solve_mayer(mayer, (), guess, nlp.Effort(200))
     assert found.converged, found.reason
     return found.iterate.states[-1, -1]
 
@@ -46,4 +48,4 @@ def test_an_interrupt_inside_the_solver_reaches_the_caller():
         np.ones(1), np.zeros(1), np.ones(1), np.zeros(1, bool), lambda w: w - 1, matrix, matrix
     )
     with pytest.raises(KeyboardInterrupt):
-        nlp.minimise(program, np.full(1, 0.5), max_iterations=10)
+        nlp.minimise(program, np.full(1, 0.5), nlp.Effort(10))

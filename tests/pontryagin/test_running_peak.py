@@ -111,7 +111,7 @@ def root():
     """An extremal of the SIR problem with a constant anchor."""
     attempt = Attempt(sir()._model, 1e-4, None, None)
     next(attempt.steps())
-    shooter, here = attempt.stepper.shooter, attempt.best.last.settled
+    shooter, here = attempt.stages.shooters[-1], attempt.best.last.settled
     first = here.extremal
     for share in np.linspace(0.9, 0, 10):
         anchors = share * first.on_mesh(here.extremal.times).anchors

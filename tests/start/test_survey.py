@@ -8,13 +8,14 @@ from shooting.direct import coarse
 from shooting.models import sir
 from shooting.runtime.chunks import RowKernel
 from shooting.runtime.quiet import quiet_numerics
+from shooting.scaled.units import Scaled
 from shooting.start.survey import find_start
 
 
 @pytest.fixture(scope="module")
 def start():
     with quiet_numerics():
-        return find_start(sir()._model)
+        return find_start(Scaled.of(sir()._model))
 
 
 def mesh_for(start, intervals):

@@ -12,13 +12,15 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import expit
 
+from shooting.bounds.pressure import pressure
 from shooting.bounds.repair import repaired
-from shooting.bounds.replay import Replay
+from shooting.bounds.replay import TOLERANCE, Replay
+from shooting.bounds.sensitivities import Envelope
 from shooting.newton.extremal import Extremal
-from shooting.pontryagin.running_peak.envelope import lagrangian_by_data
+from shooting.pontryagin.candidates import candidates
+from shooting.pontryagin.running_peak.envelope import envelope
 from shooting.pontryagin.running_peak.flow import Local
 from shooting.pontryagin.running_peak.formulation import RunningPeak
-from shooting.pontryagin.running_peak.general_law import candidates
 from shooting.pontryagin.running_peak.hamiltonian import Pontryagin, parts
 from shooting.pontryagin.running_peak.schedule import epsilon_of
 from shooting.pontryagin.running_peak.smoothing import overshoot, xi_rate
@@ -27,6 +29,8 @@ from shooting.results.record import Trajectories
 from shooting.scaled.rollout import terminal_constraints
 from shooting.scaled.structure import sample
 from shooting.scaled.units import Scaled
+
+MOST_FALL = 1e-3
 
 
 class Bracket(NamedTuple):
@@ -43,15 +47,23 @@ class Bracket(NamedTuple):
     overshoot: float  # δ, or the drift if that is more
     drift: float  # how far the rounding of max(g, 0) could lift z along a plateau
     integration: float
+    pressure: Float[np.ndarray, "2 m"]
 
     @property
     def lower(self) -> float:
         bound = self.value - self.regret - self.slackness - self.overshoot - self.integration
-        return bound if bound > 0 else 0.0  # y(0) is a bound too
+        trusted = self.fall <= MOST_FALL and not self.pressure.any()
+        return bound if trusted and bound > 0 else 0.0  # y(0) is a bound too
 
     @property
-    def upper(self) -> float:
-        return self.replay.upper
+    def leeway(self) -> float:
+        return TOLERANCE * float(np.abs(self.dense.multipliers).sum())
+
+    @property
+    def fall(self) -> float:
+        """The multiplier of y ≤ z is not negative, so at a true optimum its sum up to t never falls."""
+        behind = self.local.behind[::4]
+        return float(np.max(np.maximum.accumulate(behind) - behind))
 
     @property
     def smoothing_gap(self) -> float:
@@ -69,20 +81,21 @@ class Bracket(NamedTuple):
         high = y >= y.max() - 0.01
         return float(np.max(self.replay.output(times[high]) - y[high], initial=0))
 
-    def smoothing(self, scaled: Scaled) -> dict[str, float]:
-        weights, unit = self.dense.weights, scaled.units.output
+    def smoothing(self) -> dict:
+        scaled, weights = self.replay.scaled, self.dense.weights
+        unit = scaled.units.output
         lambda1, lambda2 = weights.lambda1 * scaled.model.numbers.horizon / unit, weights.lambda2 / unit
         named = dict(epsilon=epsilon_of(weights), alpha=weights.alpha, lambda1=lambda1, lambda2=lambda2)
         return {name: float(value) for name, value in named.items()}
 
-    def by_data(self) -> Float[np.ndarray, " data"]:
-        return lagrangian_by_data(self.laws, self.dense, self.local)
+    def envelope(self) -> Envelope:
+        return envelope(self.laws, self.dense, self.local)
 
-    def trajectories(self, scaled: Scaled) -> Trajectories:
-        xi, costate = parts(self.dense.nodes).xi, self.local.peak_by_state
+    def trajectories(self) -> Trajectories:
+        scaled, xi, costate = self.replay.scaled, parts(self.dense.nodes).xi, self.local.peak_by_state
         units, n, times = scaled.units, scaled.model.equations.states, self.dense.times
         return replace(
-            self.replay.trajectories(scaled),
+            self.replay.trajectories(),
             costate=scaled.user_curve(Curve.quartic(times, costate[:, :n]), units.output / units.states[:n]),
             z=scaled.user_curve(
                 Curve.quartic(times, self.local.output + xi), units.output, units.output_origin
@@ -97,6 +110,7 @@ def bracket(form: RunningPeak, scaled: Scaled, extremal: Extremal) -> Bracket:
     regret, missed = _regret(form, scaled, dense, local)
     delta = overshoot(np.maximum(np.diff(local.output), 0).sum(), extremal.weights.smoothing)
     drift = _plateau_drift(dense, local) if form.laws.structure.direct else 0.0
+    slope = dense.weights.barrier * (dense.anchors - local.logit)
     return Bracket(
         laws=form.laws,
         dense=dense,
@@ -108,6 +122,7 @@ def bracket(form: RunningPeak, scaled: Scaled, extremal: Extremal) -> Bracket:
         slackness=_slackness(form, extremal),
         overshoot=max(delta, drift),
         drift=drift,
+        pressure=pressure(scaled, np.gradient(dense.times), expit(local.logit), slope),
         integration=_integration_error(form, extremal),
     )
 

@@ -11,7 +11,7 @@ from shooting.bounds.best import Best, Found
 from shooting.homotopy.strides import LOOSEST_MESH, Settled, advance, reanchor, settle, tightened
 from shooting.newton.extremal import ANCHOR_LIMIT
 from shooting.newton.shooter import Shooter
-from shooting.pontryagin.running_peak.bracket import Bracket, barrier_gap, bracket
+from shooting.pontryagin.running_peak.bracket import MOST_FALL, Bracket, barrier_gap, bracket
 from shooting.pontryagin.running_peak.first_guess import first_guess
 from shooting.pontryagin.running_peak.formulation import RunningPeak
 from shooting.pontryagin.running_peak.paths import reweigh, weights_path
@@ -51,7 +51,7 @@ class Stepper:
         epsilon, barrier, fruitless, best = FIRST_EPSILON, FIRST_BARRIER, 0, self.best
         for coupling in cycle(couplings):
             before, control, multipliers = best.gap, start.control, start.guess.multipliers
-            if best.above and best.upper < best.rival:
+            if best.above and best.upper < best.cost(best.rival):
                 control, multipliers = (
                     best.above.bracket.replay.control,
                     best.above.settled.extremal.multipliers,
@@ -75,22 +75,31 @@ class Stepper:
         """
         stride, tolerance, polished, idle, best = 1.0, here.tolerance, 0, 0, self.best
         while idle <= MOST_IDLE_STEPS and here.extremal.weights.smoothing.theta <= LARGEST_THETA:
-            before, found = best.gap, self._bracket(here, coupling)
-            best.add(found)
+            before, bounds = best.gap, bracket(self.shooter.form, self.scaled, here.extremal)
+            best.add(found := Found(here, bounds, coupling))
             yield found
-            aim, closed = AIM * gap * best.range, best.gap <= AIM * gap
-            smoothing, barriers = found.bracket.smoothing_gap, found.bracket.barrier_gap
-            _log.debug("gap %.1e: smoothing %.1e, barriers %.1e", best.gap, smoothing, barriers)
+            aim, closed = AIM * gap * best.range / self.scaled.units.output, best.gap <= AIM * gap
+            smoothing, barriers = bounds.smoothing_gap, bounds.barrier_gap
+            _log.debug(
+                "gap %.1e: smoothing %.1e, barriers %.1e fall %.1e work %d",
+                best.gap,
+                smoothing,
+                barriers,
+                bounds.fall,
+                self.shooter.work,
+            )
             clean = barriers <= (POLISHED if polish else UNPOLISHED) * aim or best.gap <= FAR_INSIDE * gap
             if closed and (clean or polished >= MOST_POLISHES):
                 return
-            if coupling.power < 1 and found.bracket.drift > max(smoothing / 2, aim):
+            if bounds.fall > MOST_FALL and smoothing + barriers < aim:
+                return  # a false minimum, which rides a plateau that it ought to leave
+            if coupling.power < 1 and bounds.drift > max(smoothing / 2, aim):
                 return  # there is a plateau after all, which needs a sharper kink
             idle, polished = 0 if best.gap < PROGRESS * before else idle + 1, polished + closed
-            tolerance = _mesh_tolerance(tolerance, found.bracket, aim)
+            tolerance = _mesh_tolerance(tolerance, bounds, aim)
             if closed or barriers > WORTH_REANCHORING * smoothing:
                 here = self._reanchor(here, tolerance)
-            sharpen, release, longest = _direction(found.bracket, aim, closed)
+            sharpen, release, longest = _direction(bounds, aim, closed)
             path = weights_path(here.extremal, coupling, sharpen, release)
             if (made := advance(self.shooter, here, path, tolerance, stride, longest)) is None:
                 return
@@ -101,7 +110,11 @@ class Stepper:
         starts = [(start.control, start.guess.multipliers, barrier) for barrier in (0.01, FIRST_BARRIER)]
 
         def afresh(epsilon: float, deadline: Deadline) -> tuple[Found | None, int]:
-            own = Stepper(Shooter(RunningPeak(self.shooter.form.laws), deadline), self.scaled, self.best)
+            own = Stepper(
+                Shooter(RunningPeak(self.shooter.form.laws, self.shooter.form.pinned), deadline),
+                self.scaled,
+                self.best,
+            )
             return own._exact_from(starts, coupling, epsilon), own.shooter.jacobians
 
         with closing(map_ahead(afresh, epsilons, self.shooter.deadline)) as rows:
@@ -159,7 +172,7 @@ class Stepper:
         return reanchor(self.shooter, here, target, tolerance)
 
     def _bracket(self, here: Settled, coupling: Coupling) -> Found:
-        return Found(here, coupling, bracket(self.shooter.form, self.scaled, here.extremal))
+        return Found(here, bracket(self.shooter.form, self.scaled, here.extremal), coupling)
 
 
 def _mesh_tolerance(tolerance: float, found: Bracket, aim: float) -> float:

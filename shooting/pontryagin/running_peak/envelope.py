@@ -1,10 +1,10 @@
 """How the value of P3^θ changes with the data. By the envelope theorem, only as its Lagrangian does."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
+from shooting.bounds.sensitivities import Envelope
 from shooting.newton.extremal import Extremal
 from shooting.pontryagin.running_peak.control_law import Choice
 from shooting.pontryagin.running_peak.flow import Local
@@ -12,34 +12,41 @@ from shooting.pontryagin.running_peak.hamiltonian import Pontryagin, Weights, pa
 from shooting.results.curve import Curve
 from shooting.runtime.chunks import chunks
 from shooting.runtime.kernels import Kernel
+from shooting.scaled.rollout import INSIDE
 
 CHUNK = 512
 
 
-def lagrangian_by_data(laws: Pontryagin, e: Extremal, local: Local) -> Float[np.ndarray, " data"]:
-    # Each node's weight in the integral over time, and zero for the rows that fill up a chunk.
-    weight = np.zeros(len(e.times) + -len(e.times) % CHUNK)
+def envelope(laws: Pontryagin, e: Extremal, local: Local) -> Envelope:
+    """`e` has four nodes to each segment."""
     pieces = Curve.quartic(e.times, np.arange(len(e.times)))
-    np.add.at(weight, pieces.samples, pieces.quadrature())
-    rows = zip(
-        weight.reshape(-1, CHUNK), chunks([e.times, e.nodes, local.logit, local.r], CHUNK), strict=True
+    rows, count = pieces.samples.ravel(), pieces.samples.size
+    times = (pieces.times + INSIDE * np.linspace(1, -1, 5)).ravel()
+    weights = np.pad(pieces.quadrature().ravel(), (0, -count % CHUNK)).reshape(-1, CHUNK)
+    columns = zip(
+        weights, chunks([times, e.nodes[rows], local.logit[rows], local.r[rows]], CHUNK), strict=True
     )
-    results = [_by_data(laws, np.array(e.weights), e.data, e.nodes[[0, -1]], e.multipliers, *r) for r in rows]
-    return np.asarray(results[0][0]) + sum(np.asarray(r[1]) for r in results)
+    results = [
+        _slopes(laws, np.array(e.weights), e.data, e.nodes[[0, -1]], e.multipliers, *c) for c in columns
+    ]
+    ends, running, values, by_time = map(np.array, zip(*results, strict=True))
+    return Envelope(ends[0] + running.sum(axis=0), times, values.ravel()[:count], by_time.ravel()[:count])
 
 
 @Kernel
-def _by_data(
+def _slopes(
     laws: Pontryagin, weights: Array, data: Array, ends: Array, nu: Array, weight: Array, rows: list[Array]
-) -> tuple[Array, Array]:
+) -> tuple[Array, ...]:
     def boundary(data: Array) -> Array:
         first, last = parts(ends[0]), parts(ends[1])
         return first.costate @ laws.system.start(data) + laws.terminal_cost(last.state, nu, data)
 
-    def running(data: Array) -> Array:
+    def running(data: Array, times: Array) -> tuple[Array, Array]:
         def hamiltonian(t: Array, node: Array, logit: Array, r: Array) -> Array:
             return laws.hamiltonian(t, node, Choice(logit, r), Weights(*weights), data)
 
-        return jnp.sum(weight * jax.vmap(hamiltonian)(*rows))
+        values = weight * jax.vmap(hamiltonian)(times, *rows[1:])
+        return values.sum(), values
 
-    return jax.grad(boundary)(data), jax.grad(running)(data)
+    (by_data, by_time), values = jax.grad(running, (0, 1), has_aux=True)(data, rows[0])
+    return jax.grad(boundary)(data), by_data, values, by_time

@@ -4,13 +4,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logit
 
-from shooting.bounds.replay import roll_out_curve
 from shooting.newton.extremal import ANCHOR_LIMIT, Extremal
 from shooting.newton.shooter import Shooter
 from shooting.pontryagin.running_peak.hamiltonian import Weights, parts
 from shooting.pontryagin.running_peak.smoothing import Smoothing, h_theta, positive_part
 from shooting.results.curve import Curve
-from shooting.scaled.rollout import Rollout, linearise
+from shooting.scaled.features import along_features
+from shooting.scaled.rollout import Rollout, linearise, roll_out_curve
 from shooting.scaled.units import Scaled
 from shooting.start.survey import MOST_STEPS
 
@@ -49,10 +49,10 @@ def first_guess(
 
 def _resolved(scaled: Scaled, control: Curve) -> Rollout:
     """With the fewest steps that follow the states well."""
-    steps = int(np.ceil(FEWEST_SEGMENTS / len(control.samples)))
-    rollout = roll_out_curve(scaled, control, steps)
+    steps, control = int(np.ceil(FEWEST_SEGMENTS / len(control.samples))), along_features(scaled, control)
+    rollout = roll_out_curve(scaled.system, scaled.data, control, steps)
     while len(rollout.times) < MOST_STEPS:
-        finer = roll_out_curve(scaled, control, steps := 2 * steps)
+        finer = roll_out_curve(scaled.system, scaled.data, control, steps := 2 * steps)
         if rollout.finite and np.abs(finer.states[::2] - rollout.states).max() < 1e-2:
             break
         rollout = finer

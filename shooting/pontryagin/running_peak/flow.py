@@ -19,6 +19,7 @@ from shooting.pontryagin.running_peak.control_law import Choice
 from shooting.pontryagin.running_peak.hamiltonian import Node, Pontryagin, Weights, parts
 from shooting.pontryagin.running_peak.smoothing import xi_rate
 from shooting.runtime.kernels import compiled
+from shooting.scaled.rollout import INSIDE
 
 SOLVER = diffrax.Tsit5(scan_kind="lax")
 
@@ -51,6 +52,7 @@ class Local(NamedTuple):
     logit: Float[Any, "*n m"]  # of the control
     r: Float[Any, "*n"]  # λ1·g
     output: Float[Any, "*n"]
+    behind: Float[Any, "*n"]  # the multiplier of y ≤ z, summed up to this time
     peak_by_state: Float[Any, "*n d"]  # the costate of the peak itself
 
 
@@ -59,7 +61,8 @@ def cross(laws: Pontryagin, weights: Weights, data: Array, segment: Segments) ->
     chart = Chart(weights.smoothing, segment.rising)
 
     def field(part: Array, point: Node, _: None) -> Node:
-        t, anchor = segment.start + part * segment.length, segment.anchor + part * segment.anchor_change
+        t = segment.start + INSIDE + part * (segment.length - 2 * INSIDE)
+        anchor = segment.anchor + part * segment.anchor_change
         node = chart.to_node(point)
         return segment.length * chart.push(node, _rate(laws, weights, data, t, node, anchor)[0])
 
@@ -91,7 +94,7 @@ def look(laws: Pontryagin, weights: Weights, data: Array, segment: Segments) -> 
     # p_ξ·∂ξ'/∂g is minus the share of the peak that is already behind, which a push can no longer raise.
     _, xi, p, log_p_xi = parts(segment.node)
     behind = -jnp.exp(log_p_xi) * jax.grad(xi_rate)(choice.r / weights.lambda1, xi, weights.smoothing)
-    return Local(rate, choice.logit, choice.r, y, p - behind * y_by_state)
+    return Local(rate, choice.logit, choice.r, y, behind, p - behind * y_by_state)
 
 
 @partial(compiled, inlined=True)  # so that the model is traced once, however often Diffrax calls it

@@ -52,8 +52,8 @@ _boundary = _kernel(boundary_conditions, lambda *ends: ends, size=1)
 class RunningPeak:
     """Driven from the host. All that Newton's method calls can be traced, given other first three methods."""
 
-    def __init__(self, laws: Pontryagin) -> None:
-        self.laws = laws
+    def __init__(self, laws: Pontryagin, pinned: Any = ()) -> None:
+        self.laws, self.pinned = laws, np.asarray(pinned, float)
         self._recent: dict[Any, Any] = {}
 
     def over(self, function: Callable[..., Any], e: Extremal, rows: Any) -> Any:
@@ -116,6 +116,9 @@ class RunningPeak:
         if len(new := np.flatnonzero((part > 0) & exact)):
             finer.nodes[new] = self.cross(e, which[new], part[new]).node
         return finer
+
+    def thinned(self, e: Extremal, keep: np.ndarray) -> Extremal:
+        return e.at_nodes(keep)
 
     def layers(self, e: Extremal) -> Float[np.ndarray, "n+1 m+3"]:
         local, xi, smoothing = self.look(e), parts(e.nodes).xi, e.weights.smoothing

@@ -5,7 +5,7 @@ shooting function with a jump has no useful Jacobian; so it passes from one to t
 difference crosses the barrier's weight, just as it does at a switch between two bounds.
 """
 
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from jax.lax import stop_gradient
 from jax.nn import sigmoid, softplus
 from jaxtyping import Array, Float
 
+from shooting.pontryagin.candidates import candidates
 from shooting.pontryagin.running_peak.control_law import (
     SATURATED,
     Barrier,
@@ -31,16 +32,6 @@ from shooting.scaled.structure import Structure
 MOST_ROUNDS = 12
 BISECTIONS = 36
 EDGE = 1e-14  # s is kept this far from its bounds, where a root or a logarithm of it has no derivative
-
-
-@cache
-def candidates(controls: int, fineness: int = 1) -> Float[np.ndarray, "k m"]:
-    """Controls spread over the box, its faces and corners included."""
-    if controls == 1:
-        return np.linspace(0, 1, 16 * fineness + 1)[:, None]
-    from scipy.stats import qmc  # slow to import, and seldom needed
-
-    return np.clip(2 * qmc.Sobol(controls, seed=0).random(32 * fineness) - 0.5, 0, 1)
 
 
 class _Landscape(NamedTuple):

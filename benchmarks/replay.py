@@ -1,0 +1,109 @@
+"""Check a run against SciPy's integrators, which share no code with the solver."""
+
+import inspect
+from itertools import pairwise
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.optimize import minimize_scalar
+
+from shooting.results.record import held_by
+
+
+def value(field, p):
+    return field(p) if callable(field) else field
+
+
+def flat(*parts):
+    return jnp.concatenate(
+        [jnp.zeros(0), *(jnp.ravel(jnp.asarray(a, float)) for a in jax.tree.leaves(parts))]
+    )
+
+
+def assert_admissible_with_peak(problem, run, scale, breakpoints=()):
+    """The model is read from the user's own functions, with the parameters that the run chose."""
+    p, nothing = run.params, lambda *_: []
+    x0, horizon = np.ravel(value(problem.x0, p)), value(problem.horizon, p)
+    n, (low, high) = len(x0), np.transpose(value(problem.control_bounds, p))
+    reads_control = (
+        sum(a.default is a.empty for a in inspect.signature(problem.output).parameters.values()) == 4
+    )
+    integrands = [budget.rate for budget in problem.budgets] + [problem.running_cost or (lambda *_: 0.0)]
+
+    def field(t, z, u):
+        return flat(*(function(t, z[:n], u, p) for function in (problem.dynamics, *integrands)))
+
+    @jax.jit
+    def watched(t, z, u):
+        y = problem.output(t, z[:n], u, p) if reads_control else problem.output(t, z[:n], p)
+        return flat(flat(y).max(), (problem.path_ineq or nothing)(t, z[:n], u, p))
+
+    rate, slopes, along = jax.jit(field), jax.jit(jax.jacfwd(field, 1)), jax.jit(jax.vmap(watched))
+    z = np.append(x0, np.zeros(len(integrands)))
+    sizes = np.abs(run.state(np.linspace(0, horizon, 500))).max(axis=0)
+    atol = np.concatenate([1e-14 * sizes + 1e-300, [1e-12] * len(problem.budgets), [1e-12 * scale]])
+
+    # Piece by piece, since a step across a switch errs by more than the margins that are checked here.
+    pieces, rows = [], []
+    for first, last in pairwise(np.union1d(held_by(run).control.breaks, breakpoints)):
+        inside = min(1e-13 * horizon, (last - first) / 4)
+
+        def at(t, first=first + inside, last=last - inside):
+            t = np.clip(t, first, last)
+            return t, run.control(t)
+
+        def evaluated(function, at=at):
+            return lambda t, z: np.asarray(function(at(t)[0], z, at(t)[1]))
+
+        fastest = np.abs(
+            np.linalg.eigvals(np.nan_to_num(evaluated(slopes)(last, z), posinf=0, neginf=0))
+        ).max()
+        method = (
+            dict(method="Radau", jac=evaluated(slopes)) if fastest * (last - first) > 100 and first else {}
+        )
+        piece = solve_ivp(
+            evaluated(rate),
+            (first, last),
+            z,
+            rtol=1e-11,
+            atol=atol,
+            dense_output=True,
+            first_step=last - first,
+            **method,
+        )
+        assert piece.success
+        z, (times, u) = piece.y[:, -1], at(np.linspace(first, last, 17))
+        assert np.all((low <= u) & (u <= high))
+        pieces.append(lambda t, at=at, piece=piece: np.asarray(watched(at(t)[0], piece.sol(t), at(t)[1])))
+        rows.append((times, piece.sol(times).T, u))
+
+    for budget, used in zip(problem.budgets, z[n:], strict=False):
+        assert used <= value(budget.limit, p) + 1e-8 * abs(value(budget.limit, p)) + 1e-10
+    for function, check, allowed in (
+        (problem.terminal_eq, np.abs, 1e-6),
+        (problem.terminal_ineq, np.asarray, 1e-8),
+    ):
+        if function:
+            missed, by_state = (
+                flat(function(z[:n], p)),
+                jax.jacfwd(lambda x, f=function: flat(f(x, p)))(z[:n]),
+            )
+            assert np.all(check(missed) <= allowed * np.maximum(1, np.abs(by_state) @ sizes)), missed
+
+    times, states, controls = map(np.concatenate, zip(*rows, strict=True))
+    values, tops = np.asarray(along(times, states, controls)), []
+    for k, column in enumerate(values.T):
+        tops.append(column.max())
+        for row in np.argsort(column)[-8:]:
+            around = times[np.clip(row + np.array([-1, 1]), row // 17 * 17, row // 17 * 17 + 16)]
+            found = minimize_scalar(
+                lambda t, k=k, row=row: -pieces[row // 17](t)[k],
+                bounds=around,
+                options=dict(xatol=1e-4 * np.ptp(around)),
+            )
+            tops[k] = max(tops[k], -found.fun)
+    assert np.all(tops[1:] <= 2e-7 * np.abs(values[:, 1:]).max(axis=0)), tops[1:]
+    assert abs(tops[0] - run.peak) <= 3e-7 * scale, (tops[0], run.peak)
+    assert abs(tops[0] + z[-1] - run.upper) <= 3e-7 * scale, (tops[0] + z[-1], run.upper)

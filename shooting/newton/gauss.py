@@ -1,0 +1,118 @@
+"""One three-stage Gauss step across each segment: implicit, symmetric in time, and of order six.
+
+A boundary arc, and any stiff model with its costate, has fast modes in both directions of time, which
+such a step need not resolve. The stage values are unknowns too. They are eliminated segment by segment,
+which leaves the banded matrix of multiple shooting.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from shooting.newton.banded import BandedLU, Blocks
+from shooting.newton.extremal import Extremal
+from shooting.results.curve import Curve
+
+STAGES = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
+WEIGHTS = np.array([5, 8, 5]) / 18
+ENDS = np.array([0.0, 1.0])
+
+
+def basis(knots: np.ndarray, at: np.ndarray, integrated: bool = False) -> Float[np.ndarray, "at knots"]:
+    """The weight of the value at each knot in their polynomial, or in its integral from 0."""
+    powers = np.arange(len(knots))
+    terms = at[:, None] ** (powers + 1) / (powers + 1) if integrated else at[:, None] ** powers
+    return terms @ np.linalg.inv(np.vander(knots, increasing=True))
+
+
+TABLE = basis(STAGES, np.append(STAGES, 1), integrated=True)  # its last row reaches the next node
+_END_SLOPES = basis(STAGES, ENDS) @ np.linalg.inv(TABLE[:3])
+_ERROR_PER_DEFECT = 0.03  # the largest integral of the cubic that is 0 at the stages and 1 at an end
+
+
+def defects(e: Extremal, rates: Float[np.ndarray, "n 3 k"]) -> Float[np.ndarray, "n 4 k"]:
+    """At the stages, and at the next node."""
+    reached = e.nodes[:-1, None] + np.diff(e.times)[:, None, None] * (TABLE @ rates)
+    return reached - np.concatenate([e.stages, e.nodes[1:, None]], axis=1)
+
+
+def end_errors(e: Extremal, rates: Float[np.ndarray, "n 2 k"]) -> Float[np.ndarray, "n 2 k"]:
+    """The error within each segment, by how far its cubic is from obeying the field at either end."""
+    slopes = _END_SLOPES @ (e.stages - e.nodes[:-1, None])
+    return _ERROR_PER_DEFECT * (np.diff(e.times)[:, None, None] * rates - slopes)
+
+
+def values(
+    e: Extremal, which: Int[np.ndarray, " j"], part: Float[np.ndarray, " j"]
+) -> Float[np.ndarray, "j k"]:
+    knots = np.concatenate([e.nodes[:-1, None], e.stages], axis=1)[which]
+    return np.einsum("ji,jik->jk", basis(np.append(0, STAGES), part), knots)
+
+
+def remeshed(e: Extremal, times: Float[np.ndarray, " j"]) -> Extremal:
+    def at(t: np.ndarray) -> np.ndarray:
+        which = np.searchsorted(e.times[1:-1], t, side="right")
+        return values(e, which, (t - e.times[which]) / np.diff(e.times)[which])
+
+    stages = at((times[:-1, None] + np.diff(times)[:, None] * STAGES).ravel()).reshape(len(times) - 1, 3, -1)
+    return e.on_mesh(times)._replace(nodes=np.vstack([at(times[:-1]), e.nodes[-1]]), stages=stages)
+
+
+class Steps(NamedTuple):
+    """The linearised steps."""
+
+    inverse: Float[np.ndarray, "n 3k 3k"]  # from the defects at the stages to the changes of the stages
+    onward: Float[np.ndarray, "n k 3k"]  # and from those to the next node
+    by_node: Float[np.ndarray, "n 3k k"]
+    blocks: Blocks
+
+    @classmethod
+    def of(
+        cls, e: Extremal, slopes: Float[np.ndarray, "n 3 k k"], initial: np.ndarray, terminal: np.ndarray
+    ) -> "Steps":
+        n, _, k, _ = slopes.shape
+        scaled = (slopes * np.diff(e.times)[:, None, None, None]).transpose(0, 2, 1, 3)
+        matrix = (-TABLE[:3, None, :, None] * scaled[:, None]).reshape(n, 3 * k, 3 * k)
+        matrix[:, np.arange(3 * k), np.arange(3 * k)] += 1
+        inverse, onward = np.linalg.inv(matrix), (WEIGHTS[:, None] * scaled).reshape(n, k, 3 * k)
+        by_node = inverse.reshape(n, 3 * k, 3, k).sum(axis=2)
+        return cls(inverse, onward, by_node, Blocks(np.eye(k) + onward @ by_node, terminal, initial))
+
+    def filtered(self, errors: Float[np.ndarray, "n 2 k"]) -> Float[np.ndarray, "n k"]:
+        """The largest effect of these errors on the stages, in which a stiff mode hardly shows."""
+        return np.abs(self.by_node @ errors.mT).reshape(len(errors), 3, -1, 2).max(axis=(1, 3))
+
+
+class GaussLU(NamedTuple):
+    """Its rows are those of the banded matrix, and then the defects at the stages."""
+
+    steps: Steps
+    banded: BandedLU
+    scales: Float[np.ndarray, " unknowns"]
+
+    @classmethod
+    def of(cls, steps: Steps, scales: Float[np.ndarray, " unknowns"]) -> "GaussLU":
+        return cls(steps, BandedLU.of(steps.blocks, scales[: -steps.by_node[..., 0].size]), scales)
+
+    def solve(self, right: Float[np.ndarray, " unknowns"]) -> Float[np.ndarray, " unknowns"]:
+        """The solution, divided by `scales`."""
+        (n, k, _), size = self.steps.onward.shape, len(self.banded.scales)
+        own, right = self.steps.inverse @ right[size:].reshape(n, 3 * k, 1), right[:size].copy()
+        right[k // 2 : k // 2 + n * k] += (self.steps.onward @ own).ravel()
+        outer = self.banded.solve(right)
+        stages = self.steps.by_node @ (outer * self.banded.scales)[: n * k].reshape(n, k, 1) - own
+        return np.concatenate([outer, stages.ravel() / self.scales[size:]])
+
+
+def control_curve(e: Extremal, s: Float[np.ndarray, "3n m"]) -> Curve:
+    """The parabola through each segment's stages, drawn toward its mean until it lies within the bounds."""
+    stages = s.reshape(-1, 3, s.shape[1])
+    mean = (WEIGHTS @ stages)[:, None]
+    samples = basis(STAGES, np.linspace(0, 1, 3)) @ stages - mean
+    first, middle, last = samples[:, :1], samples[:, 1:2], samples[:, 2:]
+    slope, bend = last - first, 2 * (first + last) - 4 * middle
+    vertex = np.clip(-slope / np.where(bend == 0, 1, 2 * bend), -0.5, 0.5)
+    extremes = np.concatenate([first, last, middle + vertex * (slope + bend * vertex)], axis=1)
+    room = np.where(extremes > 0, 1 - mean, mean) / np.maximum(np.abs(extremes), 1e-300)
+    return Curve(e.times, mean + np.minimum(room.min(axis=1, keepdims=True), 1) * samples)

@@ -1,0 +1,101 @@
+"""Pontryagin's conditions for the level form.
+
+With c ≤ 0 stacking each output less z and the path constraints, and Φ the penalty of `multipliers.py`,
+
+    H = p·f + Σ Φ(c) + μ·KL(s ‖ anchor).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from shooting.direct.mayer import CHUNK, POINTS, Mayer
+from shooting.pontryagin.level.control_law import Expansion, minimise, squashed
+from shooting.pontryagin.level.multipliers import penalty
+from shooting.runtime.chunks import RowKernel
+
+
+class Weights(NamedTuple):
+    barrier: float  # μ, on the controls and the free parameters
+    softness: float  # σ
+    shifts: tuple[float, ...]  # in units of σ: each inequality is tightened until the replay keeps it
+
+    @property
+    def sharpness(self) -> tuple[float, float]:
+        return 1 / self.softness, 1 / self.barrier
+
+    @property
+    def slackness(self) -> float:
+        """Multiplier × slack, for each terminal inequality and each bound of a free parameter."""
+        return 1e-3 * self.softness
+
+
+class Points(NamedTuple):
+    """Where the equations are evaluated."""
+
+    times: Float[np.ndarray, " j"]
+    nodes: Float[np.ndarray, "j k"]  # the states, then the costates
+    anchors: Float[np.ndarray, "j m+c+free"]  # the logits of the controls, b, and the free parameters
+
+
+class Local(NamedTuple):
+    rate: Float[np.ndarray, "j k"]
+    logit: Float[np.ndarray, "j m"]
+    path: Float[np.ndarray, "j c"]
+    multipliers: Float[np.ndarray, "j c"]  # η
+    stiffness: Float[np.ndarray, "j c"]  # dη/dc
+    slopes: Float[np.ndarray, "j d+c d+m"]  # of f and c, by the state and the control
+
+
+def local(mayer: Mayer, weights: Weights, data: Any, at: Points) -> Local:
+    """The control that minimises H, and the field (∂H/∂p, −∂H/∂X) under it."""
+    d, m = at.nodes.shape[1] // 2, mayer.controls
+    b, shared = at.anchors[:, m : m + mayer.paths], (data, np.array([weights.softness, *weights.shifts]))
+    fixed = np.column_stack([at.times, at.nodes, b])
+    logit = minimise(
+        lambda rows, s: _by_control(mayer, shared, [fixed[rows], s]), at.anchors[:, :m], weights.barrier
+    )
+    rows = [at.times, np.hstack([at.nodes[:, :d], squashed(logit)])]
+    values, slopes = POINTS.values(mayer, data, rows), POINTS.jacobians(mayer, data, rows)
+    _, eta, stiffness = penalty(values[:, d:] / weights.softness + weights.shifts, b, weights.softness)
+    by_state = (np.hstack([at.nodes[:, d:], eta])[:, None] @ slopes[..., :d])[:, 0]
+    return Local(np.hstack([values[:, :d], -by_state]), logit, values[:, d:], eta, stiffness, slopes)
+
+
+def field_slopes(
+    mayer: Mayer, weights: Weights, data: Any, at: Points, here: Local
+) -> Float[np.ndarray, "j k k"]:
+    """The field's Jacobian, with the control following the node by the implicit function theorem."""
+    d, s = at.nodes.shape[1] // 2, squashed(here.logit)
+    rows = [at.times, np.hstack([at.nodes[:, :d], s]), np.hstack([at.nodes[:, d:], here.multipliers])]
+    f, c = here.slopes[:, :d], here.slopes[:, d:]
+    second = POINTS.hessians(mayer, data, rows) + c.mT @ (here.stiffness[..., None] * c)
+    # The gradient of H by (X, s), differentiated by the node (X, p).
+    by_node, spread = np.concatenate([second[..., :d], f.mT], axis=2), s * squashed(-here.logit)
+    stationarity = weights.barrier * np.eye(mayer.controls) + second[:, d:, d:] * spread[:, None]
+    control = -spread[..., None] * np.linalg.solve(stationarity, by_node[:, d:])
+    held = np.concatenate([np.pad(f[..., :d], ((0, 0), (0, 0), (0, d))), -by_node[:, :d]], axis=1)
+    return held + np.concatenate([f[..., d:], -second[:, :d, d:]], axis=1) @ control
+
+
+def _hamiltonian_by_control(mayer: Mayer, shared: Any, fixed: Array, s: Array) -> Expansion:
+    (data, weights), d = shared, (len(fixed) - 1 - mayer.paths) // 2
+    t, state, costate, b = jnp.split(fixed, [1, 1 + d, 1 + 2 * d])
+
+    def hamiltonian(s: Array) -> tuple[Array, Array]:
+        f, c = jnp.split(mayer.at_point(data, t[0], jnp.concatenate([state, s])), [d])
+        r = c / weights[0] + weights[1:]
+        return costate @ f + penalty(r, b, weights[0])[0].sum(), r
+
+    def gradient(s: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+        (value, walls), slope = jax.value_and_grad(hamiltonian, has_aux=True)(s)
+        return (slope, walls), (value, slope, walls)
+
+    (hessian, wall_slopes), (value, slope, walls) = jax.jacfwd(gradient, has_aux=True)(s)
+    return Expansion(value, slope, hessian, walls, wall_slopes, weights[0] * jnp.exp(b))
+
+
+_by_control = RowKernel("by_control", _hamiltonian_by_control, CHUNK)

@@ -1,0 +1,101 @@
+"""The box in which the solver looks for the control, where the user's bounds are far wider than matters.
+
+Scales come from trial controls that span the box, so a bound of 1e20 would drown the problem. The box
+starts well beyond the least constant control that changes the outcome. It is then fitted to the warm
+start, and grows while the solution presses on it.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from shooting.results.curve import Curve
+from shooting.scaled.features import along_features
+from shooting.scaled.rollout import Rollout, roll_out_curve
+from shooting.scaled.units import Scaled
+
+WIDE = 1e3  # bounds this many times wider than a control that changes the output wholly
+VERY_WIDE = 1e5  # or than one that changes a constraint wholly
+FIRST_ROOM = 100.0  # the first box reaches this many times as far as such a control
+LOOSE, ROOM = 50.0, 5.0  # one that reaches this many times as far as the warm start is cut to this many
+GROWTH = 10.0
+MOST_WIDENINGS = 8
+HUGE = 1e6  # a width that is not believed, where nothing else gives the control a scale
+DECADES = 15  # the scales tried, either side of 1
+
+
+def first_box(scaled: Scaled) -> Scaled:
+    low, high = scaled.model.numbers.low, scaled.model.numbers.high
+    centre, reach = np.clip(0, low, high), np.full(len(low), np.inf)
+    usual = np.where(high - low <= HUGE, low / 2 + high / 2, centre)
+    for j in np.flatnonzero(high > low):
+        reach[j] = FIRST_ROOM * _scale(scaled, np.where(np.arange(len(low)) == j, centre, usual), j)
+    return scaled.with_units(
+        least=np.maximum(centre - reach, scaled.units.least),
+        most=np.minimum(centre + reach, scaled.units.most),
+    )
+
+
+def narrowed(scaled: Scaled, control: Curve) -> Scaled | None:
+    """A box that fits the control, if the present one is far too wide for it."""
+    (low, high), units = scaled.box, scaled.units
+    centre = np.clip(0, low, high)
+    used = np.abs(low + (high - low) * control.samples - centre).max(axis=(0, 1))
+    loose = (LOOSE * used < np.maximum(high - centre, centre - low)) & (used > 1e-5 * (high - low))
+    if not loose.any():
+        return None
+    reach = np.where(loose, ROOM * used, np.inf)
+    box = dict(least=np.maximum(centre - reach, units.least), most=np.minimum(centre + reach, units.most))
+    return Scaled.of(scaled.model).with_units(**box)
+
+
+def own_sides(scaled: Scaled) -> Bool[np.ndarray, "2 m"]:
+    """The sides of the box that are not the user's bounds. One at 0 only halves a symmetric problem."""
+    numbers, sides = scaled.model.numbers, np.array([scaled.units.least, scaled.units.most])
+    return np.array([sides[0] > numbers.low, sides[1] < numbers.high]) & (sides != 0)
+
+
+def widened(scaled: Scaled, sides: Bool[np.ndarray, "2 m"], times: int = 1) -> Scaled:
+    (low, high), units = scaled.box, scaled.units
+    more = (GROWTH**times - 1) * (high - low)
+    box = dict(least=units.least - sides[0] * more, most=units.most + sides[1] * more)
+    return Scaled.of(scaled.model).with_units(**box)
+
+
+def _scale(scaled: Scaled, base: Float[np.ndarray, " m"], j: int) -> float:
+    """The least constant change of control j that matters, or infinity if its bounds will do as they are."""
+    low, high = scaled.model.numbers.low[j], scaled.model.numbers.high[j]
+    width, quiet = min(high - low, 10.0**DECADES), _under(scaled, base)
+    unknown = max(1.0, abs(base[j])) if width > HUGE else np.inf
+    if not quiet.finite:
+        return unknown
+    sizes = np.append(np.ptp(quiet.outputs), np.abs(quiet.constraints))
+
+    def matters(change: float) -> Bool[np.ndarray, " 1+q"]:
+        found = np.zeros(len(sizes), bool)
+        for u in {min(base[j] + change, high), max(base[j] - change, low)} - {base[j]}:
+            moved = _under(scaled, np.where(np.arange(len(base)) == j, u, base))
+            shifts = (
+                np.abs(moved.outputs - quiet.outputs).max(),
+                *np.abs(moved.constraints - quiet.constraints),
+            )
+            found |= ~(np.array(shifts) < sizes)
+        return found & (sizes > 0)
+
+    change = width / WIDE
+    if not (watched := matters(change))[0] and not (
+        watched.any() and (watched := matters(change := width / VERY_WIDE)).any()
+    ):
+        return unknown
+    change = 10.0 ** np.ceil(np.log10(change))  # so that the scale does not depend on the bounds
+    for _ in range(2 * DECADES):
+        if not matters(change / 10)[watched].all():
+            return change
+        change /= 10
+    return unknown
+
+
+def _under(scaled: Scaled, u: Float[np.ndarray, " m"]) -> Rollout:
+    held = scaled.with_units(least=u, most=u)
+    return roll_out_curve(
+        held.system, held.data, along_features(held, Curve.staircase(np.zeros((240, len(u))))), 1
+    )

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark corpus
+.PHONY: demo test lint benchmark corpus docs versions
 
 demo: .venv/.base
 	$(BIN)/peakshoot solve sir --plot sir.png
@@ -21,6 +21,12 @@ benchmark: .venv/.dev
 corpus: .venv/.dev
 	$(BIN)/python -m benchmarks.corpus --all
 
+docs: .venv/.docs
+	$(BIN)/mkdocs build
+
+versions: .venv/.dev
+	.ci/versions
+
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable .
@@ -28,4 +34,8 @@ corpus: .venv/.dev
 
 .venv/.dev: .venv/.base
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+.venv/.docs: .venv/.base
+	$(BIN)/pip install --quiet --editable ".[docs]"
 	touch $@

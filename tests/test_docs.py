@@ -24,6 +24,8 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     for block in blocks(page):
+        if "import pandas" in block:
+            pytest.importorskip("pandas")
         exec(compile(block, page.name, "exec"), names)
     runs = [value for value in names.values() if isinstance(value, shooting.Run)]
     assert all(run.success for run in runs)
@@ -74,3 +76,14 @@ def test_a_worked_example(example, tmp_path, name, case):
 
 def test_every_public_name_has_a_docstring():
     assert [name for name in shooting.__all__ if not inspect.getdoc(getattr(shooting, name))] == []
+
+
+def test_the_reference_has_every_public_name_and_the_site_every_page():
+    listed = re.findall(
+        r"^::: shooting\.(?!models)(?:\w+\.)*(\w+)$",
+        (ROOT / "docs" / "reference.md").read_text("utf-8"),
+        re.M,
+    )
+    assert sorted(listed) == sorted(shooting.__all__)
+    site = (ROOT / "mkdocs.yml").read_text("utf-8")
+    assert [page.name for page in PAGES[1:] if f" {page.name}\n" not in site] == []

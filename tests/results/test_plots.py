@@ -7,7 +7,10 @@ from matplotlib import pyplot
 from shooting.results.plots import plot_sweep
 from tests.fixtures import SWITCH, failed_runs, level_run, made_run
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+# The last is pyparsing's, about the calls of an older Matplotlib.
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "error::RuntimeWarning", "ignore:.* deprecated - use"
+)
 
 
 def panels(figure):

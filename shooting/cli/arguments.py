@@ -41,6 +41,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     solve.add_argument("--schedule", choices=["paper"], help="follow the paper's five steps instead of a gap")
     solve.add_argument("--time-limit", type=_positive, metavar="S", help="stop after S seconds")
     solve.add_argument("--start", metavar="FILE", help="start from a run saved with --out")
+    solve.add_argument(
+        "--hold", type=_positive, metavar="DT", help="also give the best control that changes every DT"
+    )
     solve.add_argument("--json", action="store_true", help="print the result as JSON")
     solve.add_argument("--plot", metavar="FILE", help="draw the run (.png, .pdf or .svg)")
     solve.add_argument("--out", metavar="FILE", help="save the run (.npz)")

@@ -1,14 +1,18 @@
 """`peakshoot solve`."""
 
 from argparse import Namespace
+from dataclasses import replace
 
 import shooting
+from shooting.alternatives.solution import Solution
+from shooting.cli import hold
 from shooting.cli.console import say
 from shooting.cli.model import load_problem
 from shooting.cli.outputs import check_outputs
 from shooting.results import report
 from shooting.results.record import trajectories_of
 from shooting.results.run import Run
+from shooting.statement.problem import model_of
 
 
 def solve(arguments: Namespace) -> bool:
@@ -16,26 +20,37 @@ def solve(arguments: Namespace) -> bool:
     start = None if arguments.start is None else shooting.load(arguments.start)
     if start is not None and not isinstance(start, Run):
         raise ValueError(f"--start {arguments.start} is a certificate; give a run saved by solve --out")
+    problem = load_problem(arguments.model, arguments.set)
+    times = hold.change_times(model_of(problem), arguments.hold) if arguments.hold else None
     run = shooting.solve(
-        load_problem(arguments.model, arguments.set),
+        problem,
         gap=arguments.gap,
         schedule=shooting.Schedule.paper() if arguments.schedule else None,
         start=start,
         time_limit=arguments.time_limit,
     )
+    data, text, stepped = report.as_data(run), report.as_text(run), None
     try:
-        _write_files(run, arguments)
+        if arguments.out:
+            run.save(arguments.out)
+        if times is not None and run.status != "interrupted":
+            stepped = shooting.solve_direct(problem, "P0", times=times)
+            data["held"] = hold.as_data(model_of(problem), run, stepped, times)
+            text += "\n\n" + hold.as_text(run, data["held"], arguments.hold)
+        _write_trajectories(run, stepped, arguments)
     finally:  # a full disk must not cost the result, nor a closed pipe the files
-        print(report.as_json(report.as_data(run)) if arguments.json else report.as_text(run))
-    return run.success
+        print(report.as_json(data) if arguments.json else text)
+    return run.success and (stepped is None or stepped.success)
 
 
-def _write_files(run: Run, arguments: Namespace) -> None:
-    if arguments.out:
-        run.save(arguments.out)
-    if arguments.csv and trajectories_of(run) is None:
+def _write_trajectories(run: Run, stepped: Solution | None, arguments: Namespace) -> None:
+    """With --hold, the table is of the stepped control, and the plot shows both."""
+    held = trajectories_of(stepped or run)
+    if arguments.csv and held is None:
         say(f"{arguments.csv} was not written, since no control was found")
     elif arguments.csv:
-        run.to_csv(arguments.csv)
+        replace(run, _trajectories=held).to_csv(arguments.csv)
     if arguments.plot:
-        run.plot(arguments.plot)
+        from shooting.results.plots import plot_run
+
+        plot_run(run, arguments.plot, held if stepped else None)

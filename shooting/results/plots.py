@@ -35,7 +35,7 @@ def image_format(path: FilePath) -> str:
     return suffix
 
 
-def plot_run(run: Record, path: FilePath | None = None) -> Figure:
+def plot_run(run: Record, path: FilePath | None = None, stepped: Trajectories | None = None) -> Figure:
     held = trajectories_of(run) or (trajectories_of(run.steps[-1]) if run.steps else None)
     limited = held is not None and (held.path is not None or _entries(held)[1].shape[1] > 1)
     figure = _new_figure((13, 10 if limited else 7), path)
@@ -56,8 +56,11 @@ def plot_run(run: Record, path: FilePath | None = None) -> Figure:
 
     if held is not None:
         _draw_output(output, held)
-        times, values = _points(held.control)
-        _legend(control, control.plot(times, np.clip(values, held.low, held.high)), run.control_names)
+        lines, names = _draw_control(control, held), list(run.control_names)
+        if stepped is not None:
+            lines += _draw_control(control, stepped)
+            names += [f"{name}, held" for name in names]
+        _legend(control, lines, names)
         _draw_components(state, held.state, run.state_names)
         if held.costate is not None:
             _draw_components(costate, held.costate, run.state_names)
@@ -159,6 +162,11 @@ def _draw_output(axes: Axes, held: Trajectories) -> None:
         axes.plot(*_points(held.z), "--", label="z", color="black" if len(lines) > 1 else None)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(fontsize="small", loc="best")
+
+
+def _draw_control(axes: Axes, held: Trajectories) -> list[Any]:
+    times, values = _points(held.control)
+    return axes.plot(times, np.clip(values, held.low, held.high))
 
 
 def _draw_path(axes: Axes, path: Curve) -> None:

@@ -7,10 +7,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import shooting
-from tests.fixtures import FOLDER, failed_runs
+from shooting.cli import hold
+from tests.fixtures import FOLDER, failed_runs, made_run
 from tests.fixtures.command import peakshoot_fixture  # noqa: F401
 
 ROOT = Path(__file__).parents[2]
@@ -64,6 +66,8 @@ def test_a_run_that_falls_short_is_still_printed_and_saved(peakshoot, solver_giv
         ("solve sir --plto x.png", "--plto"),
         ("solve sir --gap nan", "--gap"),
         ("solve sir --time-limit 0", "--time-limit"),
+        ("solve sir --hold 0", "--hold"),
+        ("solve sir --hold 1e-300", "give at least 0.03"),
         ("solve sir --schedule fast", "--schedule"),
         ("solve sir --set beta", "NAME=VALUE"),
         ("solve sir --set beta=0,3", "NAME=VALUE"),
@@ -157,3 +161,35 @@ def test_a_truncated_entry_of_the_compile_cache_is_replaced(tmp_path):
 
 def test_the_version_is_the_packages(peakshoot):
     assert peakshoot("--version")[:2] == (0, f"peakshoot {shooting.__version__}\n")
+
+
+HELD_MODEL = """
+import shooting
+problem = shooting.Problem(
+    dynamics=lambda t, x, u, p: {"x": u["rate"]},
+    output=lambda t, x, p: [x["x"], 1 - x["x"] - 5 * (12.5 - t)],
+    x0={"x": 0}, start_time=10, horizon=12.5, control_bounds={"rate": (0, 1)},
+    path_ineq=lambda t, x, u, p: u["rate"] - 0.5 * (t - 10),
+)
+"""
+
+
+def test_hold_prints_the_stepped_control_and_its_price(peakshoot, solver_gives):
+    """The rate is 0 in the first step, and must bring x to 1/2 at the end. It may pass 1/2 only in the last."""
+    solver_gives(
+        made_run(lower=0.4, state_names=("x",), control_names=("rate",), steps=(), _trajectories=None)
+    )
+    Path("held.py").write_text(HELD_MODEL)
+    ended = peakshoot("solve", "held.py", "--hold", 1, "--json", "--csv", "held.csv")
+    held = json.loads(ended.out)["held"]
+    (first,), (second,), (third,) = held["control"]
+    assert ended.status == 0 and held["times"] == [10, 11, 12]
+    assert [first, second + third / 2, held["peak"], held["above_lower"]] == pytest.approx(
+        [0, 0.5, 0.5, 0.1], abs=1e-5
+    )
+    table = np.genfromtxt("held.csv", delimiter=",", names=True)
+    assert table["rate"][abs(table["time"] - 11.5) < 0.4] == pytest.approx(second)
+    steps = dict(times=np.array([10, 11, 12]), control=np.array([[1e-9], [0], [0.25]]))
+    lines = hold.as_text(made_run(lower=0.4), held | steps, 1).splitlines()
+    assert [line.split() for line in lines[1:4]] == [["from", "thrust"], ["10", "0"], ["12", "0.25"]]
+    assert lines[-1] == "that is 0.1 above lower (25.00%)"

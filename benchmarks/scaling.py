@@ -5,11 +5,11 @@ import tracemalloc
 
 import numpy as np
 
-from shooting.attempt import Attempt
 from shooting.models import sir
 from shooting.newton.banded import BandedLU
 from shooting.pontryagin.running_peak.formulation import RunningPeak
 from shooting.runtime.quiet import quiet_numerics
+from shooting.solving.attempt import Attempt
 from shooting.statement.problem import model_of
 
 

@@ -4,13 +4,13 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from shooting.attempt import Attempt
 from shooting.errors import Failure
 from shooting.pontryagin.running_peak.schedule import Schedule
 from shooting.results.record import Step
 from shooting.results.run import Run
 from shooting.runtime.deadline import Deadline
 from shooting.runtime.progress import gap_bar
+from shooting.solving.attempt import Attempt
 from shooting.statement.problem import Problem, model_of
 
 

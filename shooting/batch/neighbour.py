@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from jaxtyping import Float
 
-from shooting.attempt import Attempt
 from shooting.bounds.best import Found
 from shooting.homotopy.strides import Path, Settled, follow, settle, tightened
 from shooting.newton.extremal import Extremal
@@ -22,6 +21,7 @@ from shooting.scaled.building import Units
 from shooting.scaled.features import features_of
 from shooting.scaled.structure import find_structure
 from shooting.scaled.units import Scaled
+from shooting.solving.attempt import Attempt
 from shooting.statement.model import Model
 
 SHORTEST_STRIDE = 4e-3  # of the way from a row to its neighbour

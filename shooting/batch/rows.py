@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from shooting.arguments import refuse_lossy
-from shooting.attempt import checked_gap
 from shooting.batch.cluster import on_cluster
 from shooting.batch.device import on_devices
 from shooting.batch.local import on_cores
@@ -18,6 +17,7 @@ from shooting.boundary import for_user
 from shooting.errors import ProblemError, unknown_parameter
 from shooting.results.run import Run
 from shooting.runtime.progress import Bar
+from shooting.solving.attempt import checked_gap
 from shooting.statement.problem import Problem, model_of
 
 if TYPE_CHECKING:

@@ -192,7 +192,10 @@ class _Survey:
         steps, control = -(-SIMULATION_STEPS // len(control.samples)), along_features(scaled, control)
         fine = roll_out_curve(scaled.system, scaled.data, control, steps, self.implicit)
         for _ in range(MOST_HALVINGS if self.implicit else 1):
-            coarse, fine = fine, roll_out_curve(scaled.system, scaled.data, control, steps := 2 * steps, self.implicit)
+            coarse, fine = (
+                fine,
+                roll_out_curve(scaled.system, scaled.data, control, steps := 2 * steps, self.implicit),
+            )
             sizes = np.fmax.reduce(np.abs(coarse.states), axis=0)
             agree = (np.abs(fine.states[::2] - coarse.states) <= 0.01 * sizes).all(axis=1)
             if agree.all() or len(fine.times) > MOST_STEPS:

@@ -7,7 +7,6 @@ import pytest
 from scipy.special import expit, logit, rel_entr
 
 import shooting
-from shooting.attempt import Attempt
 from shooting.homotopy.strides import settle
 from shooting.models import sir
 from shooting.newton.banded import BandedLU, Blocks
@@ -17,6 +16,7 @@ from shooting.pontryagin.running_peak.general_law import minimise_general
 from shooting.pontryagin.running_peak.hamiltonian import Pontryagin, Weights
 from shooting.scaled.structure import Structure, find_structure
 from shooting.scaled.units import Scaled
+from shooting.solving.attempt import Attempt
 
 
 def test_the_costate_field_equals_one_derived_by_hand():

@@ -12,7 +12,7 @@ from shooting.results.record import Step, Trajectories
 from shooting.results.run import Run
 from shooting.runtime.deadline import Deadline
 from shooting.runtime.quiet import quiet_numerics
-from shooting.stages import Stages, infeasible, outside_running_peak
+from shooting.solving.stages import Stages, infeasible, outside_running_peak
 from shooting.statement.model import Model
 
 LEAST_GAP = 1e-9

@@ -1,6 +1,5 @@
 """The order of the work: P3^θ wherever it applies, and the level form otherwise or when that stalls."""
 
-from shooting.start.kinks import without_kinks
 import logging
 from collections.abc import Iterator
 from typing import Any
@@ -26,6 +25,7 @@ from shooting.scaled.units import Scaled
 from shooting.start.box import MOST_WIDENINGS, first_box, narrowed, own_sides, widened
 from shooting.start.collocation import find_plan
 from shooting.start.given import read_start
+from shooting.start.kinks import without_kinks
 from shooting.start.survey import MOST_STEPS, find_start
 from shooting.statement.model import Model
 

@@ -20,6 +20,7 @@ CASES = problems.CASES | fields.CASES
 CORPORA = {
     "basic": {name: lambda case=case: case for name, case in CASES.items()},
     "published": published.CASES,
+    "further": published.FURTHER,
     "unscored": published.UNSCORED,
     "everyday": everyday.CASES,
     "convex": convex.CASES,
@@ -52,9 +53,7 @@ def main():
     parser.add_argument("--gap", type=float, default=1e-4)
     parser.add_argument("--time-limit", type=float, default=120)
     options, times, counts = parser.parse_args(), [], Counter()
-    print(
-        "| Problem | Status | Method | Gap | lower − optimum | upper − optimum | Newton iterations | Seconds |"
-    )
+    print("| Problem | Status | Method | Gap | lower − optimum | upper − optimum | Jacobians | Seconds |")
     print("|---" * 8 + "|")
     for name in [
         each for given in (CORPORA if options.all else options.names) for each in CORPORA.get(given, [given])
@@ -70,9 +69,7 @@ def main():
             f"| {name} | {run.status}{f', WRONG: {wrong}' if wrong else ''} | {run.method} | {cells} |",
             flush=True,
         )
-    print(
-        f"\n{', '.join(f'{count} {status}' for status, count in counts.items())}; median {np.median(times):.1f} s"
-    )
+    print("", *(f"{count} {status};" for status, count in counts.items()), f"median {np.median(times):.1f} s")
     return bool(counts["WRONG"])
 
 

@@ -84,7 +84,7 @@ _STATED = {
     "stepped_limit": (lambda: tank(lambda t, x, u, p: 1 - u, 10, (0, 1), budgets=[spend(2.5, 2)],
                                    output=lambda t, x, p: x[0] - jnp.where(t < 6, 0.0, 3.0)), 2.3257654, 2.3),
     "braking": (lambda: mass(lambda t, x, p: abs(x[0]), 4, 1), 0.5, 0.5),
-    "two_tanks": (lambda: Problem(dynamics=lambda t, x, u, p: [1 - u, u - 0.4], output=lambda t, x, p: x.max(),
-                                  x0=[0, 0.5], horizon=5, control_bounds=[(0, 1)]), 1.75, 1.25),
+    "two_tanks": (lambda: Problem(dynamics=lambda t, x, u, p: [1 - u, u - 0.4], x0=[0, 0.5], horizon=5,
+                                  output=lambda t, x, p: x.max(), control_bounds=[(0, 1)]), 1.75, 1.25),
 }
 CASES = {name: lambda row=row: Case(row[0](), *row[1:], doubt=5e-6) for name, row in _STATED.items()}

@@ -55,7 +55,7 @@ def assert_admissible_with_peak(problem, run, scale, breakpoints=()):
             return t, run.control(t)
 
         def evaluated(function, at=at):
-            return lambda t, z: np.asarray(function(at(t)[0], z, at(t)[1]))
+            return lambda t, state: np.asarray(function(at(t)[0], state, at(t)[1]))
 
         fastest = np.abs(
             np.linalg.eigvals(np.nan_to_num(evaluated(slopes)(last, z), posinf=0, neginf=0))
@@ -107,3 +107,11 @@ def assert_admissible_with_peak(problem, run, scale, breakpoints=()):
     assert np.all(tops[1:] <= 2e-7 * np.abs(values[:, 1:]).max(axis=0)), tops[1:]
     assert abs(tops[0] - run.peak) <= 3e-7 * scale, (tops[0], run.peak)
     assert abs(tops[0] + z[-1] - run.upper) <= 3e-7 * scale, (tops[0] + z[-1], run.upper)
+
+
+def assert_solved(run, case, gap=1e-4):
+    doubt = (0 if case.exact else case.doubt) * case.scale
+    assert run.success, run.message
+    assert run.lower <= case.optimum + doubt and case.optimum - doubt <= run.upper
+    assert 0 <= run.upper - run.lower <= gap * case.scale
+    assert_admissible_with_peak(case.problem, run, case.scale)

@@ -1,7 +1,7 @@
 """Print each table of the paper beside our values, and draw its figures.
 
 The paper is Molina, Rapaport and Ramirez, "Equivalent formulations of optimal control problems with
-maximum cost and applications". This needs the extra `direct`.
+maximum cost and applications".
 """
 
 import argparse

@@ -1,33 +1,47 @@
-"""Every problem with a known optimum, with default settings."""
+"""A sample of each corpus, with default settings. `make corpus` runs them whole."""
 
 import dataclasses
 
 import pytest
 
 import shooting
-from benchmarks.corpus import CASES
+from benchmarks.corpus import CASES, case_named
 from benchmarks.problems import spend
-from benchmarks.replay import assert_admissible_with_peak
+from benchmarks.replay import assert_admissible_with_peak, assert_solved
+
+BY_RUNNING_PEAK = [
+    "sir_headcount",
+    "sir_quadratic_budget",
+    "peak_at_start",
+    "peak_at_end",
+    "shock_isolation",
+    "seir",
+    "injection",
+    "pump_1e20",
+    "many_targets",
+    "convex_0",
+]
+BY_LEVEL = [
+    "flood_release",
+    "cart_pole_force",
+    "reversible_pump",
+    "two_tanks",
+    "stepped_limit",
+    "empty_tank",
+    "two_storms",
+]
 
 
-def assert_brackets(run, case, gap):
-    doubt = 0 if case.exact else 2e-5 * case.scale
-    assert run.success, run.message
-    assert run.lower <= case.optimum + doubt and case.optimum - doubt <= run.upper
-    assert 0 <= run.upper - run.lower <= gap * case.scale
-
-
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", BY_RUNNING_PEAK + BY_LEVEL)
 def test_the_bracket_holds_the_optimum_and_the_control_attains_it(name):
-    case = CASES[name]
-    run = shooting.solve(case.problem)
-    assert_brackets(run, case, 1e-4)
-    assert_admissible_with_peak(case.problem, run, case.scale)
+    case = case_named(name)
+    assert_solved(run := shooting.solve(case.problem), case)
+    assert run.method == ("level" if name in BY_LEVEL else "P3theta")
 
 
 @pytest.mark.parametrize("name", ["toy", "sir", "bryson_denham"])
 def test_a_tighter_gap(name):
-    assert_brackets(shooting.solve(CASES[name].problem, gap=1e-5), CASES[name], 1e-5)
+    assert_solved(shooting.solve(CASES[name].problem, gap=1e-5), CASES[name], 1e-5)
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,9 @@ import pytest
 import shooting
 from benchmarks.problems import component, sir_optimum, spend
 from benchmarks.replay import assert_admissible_with_peak
-from shooting import Problem, attempt
+from shooting import Problem
 from shooting.models import sir
+from shooting.solving import attempt
 
 SIR = sir()
 

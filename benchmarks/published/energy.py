@@ -3,33 +3,15 @@
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.published.registry import known, state, target
+from benchmarks.published.registry import example, known, state, target
 from shooting import Budget
 
 # fmt: off
 
 
-HOURS = np.arange(24.0)
-LOAD = np.array([3.359, 2.712, 2.856, 2.860, 2.804, 2.831, 4.164, 5.338, 6.659, 6.870, 5.790, 3.432,
-                 3.711, 4.560, 4.803, 6.882, 3.916, 3.712, 3.661, 4.873, 3.368, 3.851, 4.991, 2.632])
-SPOT = np.array([0.199, 0.199, 0.198, 0.203, 0.293, 0.349, 0.348, 0.370, 0.388, 0.388, 0.389, 0.389,
-                 0.399, 0.399, 0.400, 0.424, 0.464, 0.457, 0.452, 0.438, 0.426, 0.395, 0.344, 0.399])
-
-
 @known(93.7261536, 7.0417, 8e-5)
 def demand_charge():
-    """A home with a battery: its greatest draw (kW), plus its energy bill at 0.7 NOK to the kW.
-    The data are of 3 January 2022 in cvxgrp/home-energy-management, whose tiered charge is made linear."""
-    price = SPOT + np.where((HOURS >= 6) & (HOURS < 22), 0.302, 0.214)
-
-    def grid(t, x, u, p):
-        return jnp.interp(t, HOURS, LOAD) + u[0] - u[1]
-
-    return dict(dynamics=lambda t, x, u, p: 0.95 * u[0] - u[1] / 0.95 - 2e-5 * x, output=grid, x0=[20],
-                horizon=24, control_bounds=[(0, 20)] * 2, terminal_eq=target(20),
-                path_ineq=lambda t, x, u, p: [-x, x - 40, -grid(t, x, u, p)],
-                running_cost=lambda t, x, u, p: grid(t, x, u, p) * jnp.interp(t, HOURS, price) / 0.7,
-                state_names=["stored"], control_names=["charge", "discharge"])
+    return example("battery")
 
 
 @known(10.2261351, 10.226, 7e-6)
@@ -44,7 +26,8 @@ def base_load():
 
 @known(0.956007642, 0.57543, 3e-5)
 def flood_release():
-    """A reservoir's release as it passes a tabulated flood. From Deltares/rtc-tools-simulation, minq_example."""
+    """A reservoir's release as it passes a tabulated flood.
+    From Deltares/rtc-tools-simulation, minq_example."""
     flood = np.pad([4.0, 10, 10, 10, 6], (16, 10))
     return dict(dynamics=lambda t, x, u, p: jnp.interp(t, np.arange(31.0), flood) - u, x0=[20], horizon=30,
                 output=lambda t, x, u, p: u[0], control_bounds=[(0, 10)],
@@ -74,12 +57,14 @@ def peak_warming():
         emitted += 2.6 * (1 - annual(0.115)) ** t
         sinking = annual(0.12) * (x[1] - 588 / 360 * x[2]), annual(0.007) * (x[2] - 360 / 1720 * x[3])
         forcing = 3.6813 * (jnp.log2(x[1] / 588) - x[4] / 3.1) + 0.5 + jnp.minimum(t, 85) / 170
-        return [saving * income - x[0] / 10, 3 / 11 * emitted - sinking[0], sinking[0] - sinking[1], sinking[1],
-                annual(0.1005) * forcing + annual(0.088) * (x[5] - x[4]), annual(0.025) * (x[4] - x[5])]
+        return [saving * income - x[0] / 10, 3 / 11 * emitted - sinking[0], sinking[0] - sinking[1],
+                sinking[1], annual(0.1005) * forcing + annual(0.088) * (x[5] - x[4]),
+                annual(0.025) * (x[4] - x[5])]
 
     def want(t, x, u, p):
         people, income, _ = economy(t, x, u)
         return people / 0.45 * ((1 - saving) * income / people) ** -0.45 * 1.015**-t
 
     return dict(dynamics=world, output=state(4), x0=[223, 851, 460, 1740, 0.85, 0.0068], horizon=300,
-                control_bounds=[(0, 1.2)], params={"want": 320.06}, budgets=[Budget(want, lambda p: p["want"])])
+                control_bounds=[(0, 1.2)], params={"want": 320.06},
+                budgets=[Budget(want, lambda p: p["want"])])

@@ -30,7 +30,8 @@ def intensive_care():
         return [-cases, cases - 0.028 / 0.19 * x[1], 0.1 * x[1] - 0.092 * x[2], 0.002 * x[2] - 0.025 * x[3]]
 
     return dict(dynamics=sidthe, output=state(3), x0=[0.99, 0.008, 1.9e-4, 1e-4], horizon=365,
-                control_bounds=[(0, 0.75)], params={"effort": 18.315}, budgets=[spend(lambda p: p["effort"], 2)])
+                control_bounds=[(0, 0.75)], params={"effort": 18.315},
+                budgets=[spend(lambda p: p["effort"], 2)])
 
 
 @known(0.102922051, 0.10272, 6e-6)

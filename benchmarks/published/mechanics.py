@@ -47,7 +47,8 @@ def electric_car_speed():
         return [x[1], u[0] - x[1] ** 2 / 1000 - 3.1 - 0.4 * x[0] + x[0] ** 2 - x[0] ** 3 / 10]
 
     return dict(dynamics=drive, output=state(1), x0=[0, 0], horizon=1, control_bounds=[(-200, 200)],
-                budgets=[Budget(lambda t, x, u, p: 1000 * u[0] * (u[0] + x[1]), 1.3e6)], terminal_eq=target(10, 0))
+                budgets=[Budget(lambda t, x, u, p: 1000 * u[0] * (u[0] + x[1]), 1.3e6)],
+                terminal_eq=target(10, 0))
 
 
 def swing_up():
@@ -80,7 +81,8 @@ def rayleigh_mixed():
     """u + x/6 in Rayleigh's oscillator, at about the published cost of keeping it below 0.
     Maurer and Augustin, as in PSOPT's examples/rayleigh."""
     return dict(dynamics=lambda t, x, u, p: [x[1], 4 * u[0] - x[0] + 1.4 * x[1] - 0.14 * x[1] ** 3],
-                output=lambda t, x, u, p: u[0] + x[0] / 6, x0=[-5, -5], horizon=4.5, control_bounds=[(-10, 10)],
+                output=lambda t, x, u, p: u[0] + x[0] / 6, x0=[-5, -5], horizon=4.5,
+                control_bounds=[(-10, 10)],
                 budgets=[Budget(lambda t, x, u, p: x[0] ** 2 + u[0] ** 2, 44.8)])
 
 
@@ -88,13 +90,15 @@ def rayleigh_mixed():
 def two_obstacles():
     """A path of given length keeps as far as it can from two points. PSOPT's examples/obstacle."""
     return dict(dynamics=lambda t, x, u, p: [2.138 * jnp.cos(u), 2.138 * jnp.sin(u)], x0=[0, 0], horizon=1,
-                output=lambda t, x, p: -((x[0] - np.array([0.4, 0.8])) ** 2) - (x[1] - np.array([0.5, 1.5])) ** 2,
+                output=lambda t, x, p: -((x[0] - np.array([0.4, 0.8])) ** 2)
+                - (x[1] - np.array([0.5, 1.5])) ** 2,
                 control_bounds=[(-10, 10)], terminal_eq=target(1.2, 1.6))
 
 
 @known(0.613051343, 9.6131, 1e-8)
 def brachistochrone_ramp():
-    """A bead's depth below a ramp, when it has 1.81 s to go 10 m. From dymos's constrained brachistochrone."""
+    """A bead's depth below a ramp, when it has 1.81 s to go 10 m.
+    From dymos's constrained brachistochrone."""
     return dict(dynamics=lambda t, x, u, p: [x[2] * jnp.sin(u), -x[2] * jnp.cos(u), 9.80665 * jnp.cos(u)],
                 output=lambda t, x, p: 1 + x[0] / 2 - x[1], x0=[0, 10, 0], horizon=1.81,
                 control_bounds=[np.radians([0.01, 179.9])], terminal_eq=target(10))

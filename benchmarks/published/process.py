@@ -32,7 +32,8 @@ def series_reactions():
         (a, b, c, kelvin, volume), (feed, coolant) = x, u
         first = 1.25 * a * jnp.exp(9500 / 1.987 * (1 / 320 - 1 / kelvin))
         second = 0.08 * b * jnp.exp(7000 / 1.987 * (1 / 300 - 1 / kelvin))
-        heat = 35000 * (coolant - kelvin) + 120 * feed * (305 - kelvin) + volume * (6500 * first - 8000 * second)
+        heat = 35000 * (coolant - kelvin) + 120 * feed * (305 - kelvin)
+        heat += volume * (6500 * first - 8000 * second)
         made = jnp.array([-first, first / 2 - second, 3 * second])
         return [made + feed / volume * (np.array([4, 0, 0]) - x[:3]),
                 heat / (3500 + volume * (30 * a + 60 * b + 20 * c)), feed]
@@ -49,9 +50,11 @@ def penicillin():
     def broth(t, x, u, p):
         cells, product, sugar, volume = x
         fed, uptake = u[0] / 500 / volume, cells * sugar
-        growth, making = 0.11 * uptake / (sugar + 0.006 * cells), 0.0055 * uptake / (1e-4 + sugar + 10 * sugar**2)
+        growth = 0.11 * uptake / (sugar + 0.006 * cells)
+        making = 0.0055 * uptake / (1e-4 + sugar + 10 * sugar**2)
         return [growth - fed * cells, making - (fed + 0.01) * product,
-                fed * (500 - sugar) - growth / 0.47 - making / 1.2 - 0.029 * uptake / (1e-4 + sugar), u[0] / 500]
+                fed * (500 - sugar) - growth / 0.47 - making / 1.2 - 0.029 * uptake / (1e-4 + sugar),
+                u[0] / 500]
 
     return dict(dynamics=broth, output=state(2), x0=[1.5, 0, 0, 7], control_bounds=[(0, 50)],
                 horizon=lambda p: p["T"], params={"T": 130}, free={"T": (72, 200)},
@@ -67,7 +70,8 @@ def xenon_shutdown():
 
     def core(t, x, u, p):
         flux = jnp.where(t < 8, u[0], 0)
-        return [iodine * (flux - x[0]), (decay + burn) * (16 * x[0] + flux) / 17 - (decay + burn * flux) * x[1]]
+        return [iodine * (flux - x[0]),
+                (decay + burn) * (16 * x[0] + flux) / 17 - (decay + burn * flux) * x[1]]
 
     return dict(dynamics=core, output=state(1), x0=[1, 1], horizon=40, control_bounds=[(0, 1)])
 
@@ -77,8 +81,12 @@ def rod(nodes, cost, conductivity=1.0):
     Betts's heat diffusion process with inequality, from danielrherber/dt-qp-project."""
     h = np.pi / (nodes + 1)
     floor = np.sin(h * np.arange(1, nodes + 1))
-    return dict(dynamics=lambda t, x, u, p: conductivity * jnp.diff(jnp.concatenate([u[:1], x, u[1:]]), 2) / h**2,
-                output=lambda t, x, p: floor * jnp.sin(jnp.pi * t / 5) - 0.7 - x, x0=np.zeros(nodes), horizon=5,
+
+    def conduction(t, x, u, p):
+        return conductivity * jnp.diff(jnp.concatenate([u[:1], x, u[1:]]), 2) / h**2
+
+    return dict(dynamics=conduction, x0=np.zeros(nodes), horizon=5,
+                output=lambda t, x, p: floor * jnp.sin(jnp.pi * t / 5) - 0.7 - x,
                 control_bounds=[(-0.7, 3)] * 2, params={"cost": cost},
                 budgets=[Budget(lambda t, x, u, p: (h / 2 + 1e-3) * u @ u + h * x @ x, lambda p: p["cost"])])
 

@@ -1,11 +1,14 @@
 """Problems are stated only when they are asked for, since tracing all of them takes seconds."""
 
+from dataclasses import fields
+from importlib import import_module
+
 import jax.numpy as jnp
 
 from benchmarks.problems import Case
 from shooting import Problem
 
-CASES, UNSCORED = {}, {}
+CASES, FURTHER, UNSCORED = {}, {}, {}
 
 
 def known(optimum, scale, change, cases=CASES):
@@ -18,6 +21,11 @@ def known(optimum, scale, change, cases=CASES):
         return keywords
 
     return register
+
+
+def example(name):
+    problem = import_module(f"examples.{name}").problem
+    return {field.name: getattr(problem, field.name) for field in fields(problem) if field.init}
 
 
 def magnitude(value):

@@ -94,7 +94,7 @@ def solve_direct(
     held = _read_times(model, formulation, times)
     if formulation != "P0" and model.extensions:
         raise ProblemError(
-            f"formulation {formulation!r} cannot take a problem with {' or '.join(model.extensions)}; use 'P0'"
+            f"formulation {formulation!r} cannot take {' or '.join(model.extensions)}; use 'P0'"
         )
     if held is not None:  # as breakpoints they are nodes of every mesh, wherever a free horizon takes them
         model = model._replace(breakpoints=np.append(model.breakpoints, held))
@@ -141,9 +141,8 @@ def _warm_start(model: Model, intervals: int, may_split: bool) -> Plan:
     if not (model.extensions or own_sides(scaled).any()):
         with suppress(Failure):
             start = find_start(scaled)
-            rollout, (narrowed, split) = start.guess.rollout, (start.scaled, ())
-            if may_split:
-                narrowed, split = without_kinks(start.scaled, rollout)
+            rollout = start.guess.rollout
+            narrowed, split = without_kinks(start.scaled, rollout) if may_split else (start.scaled, ())
             if np.array_equal(narrowed.box, start.scaled.box):
                 plan = Plan.through(
                     start.scaled, split, rollout.times, rollout.states, start.control, intervals

@@ -1,4 +1,4 @@
-"""Whether a control leans on a side of the solver's own box, beyond which the user's bounds would let it go."""
+"""Whether a control leans on a side of the solver's own box, where the user's bounds would let it pass."""
 
 import numpy as np
 from jaxtyping import Float

@@ -35,7 +35,7 @@ def sensitivities(scaled: Scaled, envelope: Envelope) -> dict[str, Any]:
 
 
 def _by_jump(envelope: Envelope, jumps: Float[np.ndarray, " j"]) -> Float[np.ndarray, " j"]:
-    """The jump of H at each. Found by stretching time between its neighbours, it needs no value at a point."""
+    """The jump of H at each. Found by stretching time between its neighbours, it needs no point value."""
     edges = np.concatenate([[0], jumps, [1]])
     span = np.searchsorted(jumps, envelope.times)
     part = (envelope.times - edges[span]) / np.diff(edges)[span]

@@ -101,7 +101,8 @@ def _minimise(program: Program, guess: Vector, effort: Effort) -> Outcome:
         ),
     )
     unknowns = casadi.MX.sym("w", size)
-    solver = casadi.nlpsol(
+    nlpsol: Any = casadi.nlpsol  # its stubs know only SX
+    solver = nlpsol(
         "direct",
         "ipopt",
         dict(x=unknowns, f=casadi.dot(casadi.DM(program.cost), unknowns), g=constraints(unknowns)),

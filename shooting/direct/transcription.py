@@ -93,7 +93,8 @@ def _transcribe(
     """`index` holds the place of each unknown."""
     (intervals, _), d, size = guess.controls.shape, guess.states.shape[1], index.controls.max() + 1
     terms: list[Term] = []
-    equalities, shifts = [], []
+    equalities: list[np.ndarray] = []
+    shifts: list[np.ndarray] = []
 
     def impose(
         function: Any, times: Any, reads: np.ndarray, equal: Any, shift: Any, weights: Any = 1.0

@@ -21,7 +21,7 @@ class Extremal(NamedTuple):
     gains: Float[Any, "n+1 d"]  # log of how much the dynamics later amplify a nudge to each state
     weights: Any  # what the continuation moves; their `sharpness` is the inverse of each layer's width
     data: Any
-    stages: Float[Any, "n j k"] | None = None  # within each segment, if its step is implicit
+    stages: Float[Any, "n j k"] = None  # within each segment, if its step is implicit
 
     @property
     def unknowns(self) -> Float[Any, " unknowns"]:

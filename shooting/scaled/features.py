@@ -53,7 +53,7 @@ def along_features(scaled: Scaled, control: Curve) -> Curve:
 
 
 def feature_speeds(here: Scaled, times: Times, ahead: Scaled, behind: Scaled) -> tuple[Times, Times]:
-    """How far each feature moves between two problems close to `here`, in the user's time and in scaled time."""
+    """How far each feature moves between two problems close to `here`, in the user's time and scaled."""
     found = []
     for there in (ahead, behind):
         horizon = there.model.numbers.horizon

@@ -29,8 +29,7 @@ class Attempt:
         self.model, self.gap, self.schedule = model, checked_gap(gap), schedule or Schedule.coupled()
         if self.schedule.epsilons is not None and (reasons := outside_running_peak(model)):
             raise ProblemError(
-                f"schedule lists values of ε, which belong to P3^θ, and that cannot take {' or '.join(reasons)}; "
-                "leave schedule out"
+                f"schedule lists values of ε, and P3^θ cannot take {' or '.join(reasons)}; leave schedule out"
             )
         self.deadline = deadline or Deadline()
         self.stages = Stages(model, self.gap, self.schedule, self.deadline)
@@ -142,7 +141,9 @@ class Attempt:
 
     def _step(self, found: Found) -> Step:
         bounds, replay, listed = found.bracket, found.bracket.replay, self.schedule.epsilons
-        smoothing = bounds.smoothing() | (dict(epsilon=listed[len(self.made)]) if listed else {})
+        smoothing: dict[str, Any] = bounds.smoothing() | (
+            dict(epsilon=listed[len(self.made)]) if listed else {}
+        )
         jacobians = sum(shooter.jacobians for shooter in self.stages.shooters)
         return Step(
             **smoothing,

@@ -27,7 +27,7 @@ def first_box(scaled: Scaled) -> Scaled:
     low, high = scaled.model.numbers.low, scaled.model.numbers.high
     centre, reach = np.clip(0, low, high), np.full(len(low), np.inf)
     usual = np.where(high - low <= HUGE, low / 2 + high / 2, centre)
-    for j in np.flatnonzero(high > low):
+    for j in np.flatnonzero(high > low).tolist():
         reach[j] = FIRST_ROOM * _scale(scaled, np.where(np.arange(len(low)) == j, centre, usual), j)
     return scaled.with_units(
         least=np.maximum(centre - reach, scaled.units.least),

@@ -93,7 +93,8 @@ class _Survey:
                 break
         if not (left := sorted((plan for plan in plans if plan.converged), key=lambda plan: plan.cost)):
             return sorted(plans, key=lambda plan: plan.rollout().miss)[:1]
-        tie, finalists = self._tie(left), []
+        tie = self._tie(left)
+        finalists: list[Plan] = []
         contending = left[0].cost + tie * CONTENDING / TIE
         self.far_worse = left[-1].cost > contending
         while left and left[0].cost <= contending and len(finalists) < MOST_FINALISTS:
@@ -179,7 +180,7 @@ class _Survey:
         if not openings:
             raise Failure(
                 "integration_failed",
-                "Under every trial control the model gives NaN or infinity at once. Check the equations near x0.",
+                "Under every trial control the model gives NaN or infinity at once. Check it near x0.",
             )
         floor, tame = scaled.fitted(openings), list(filter(_is_tame, trials))
         fitted = scaled.fitted(tame, floor.units) if tame else floor

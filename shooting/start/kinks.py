@@ -25,7 +25,7 @@ def without_kinks(scaled: Scaled, along: Rollout) -> tuple[Scaled, tuple[int, ..
         return np.nan_to_num(values, posinf=0, neginf=0)
 
     split, least, most = [], units.least.copy(), units.most.copy()
-    for j in np.flatnonzero((low < 0) & (high > 0)):
+    for j in np.flatnonzero((low < 0) & (high > 0)).tolist():
         # Across a kink a second difference shrinks as its step does, and not as the square.
         near, far = (np.abs(np.diff(values := sides(j, h), 2, axis=0)[0]) for h in (STEP, 10 * STEP))
         if not np.any((near > far / 20) & (near > 1e-10 * (1 + np.abs(values[1])))):
@@ -34,5 +34,5 @@ def without_kinks(scaled: Scaled, along: Rollout) -> tuple[Scaled, tuple[int, ..
         if np.allclose(below, above, rtol=1e-10, atol=1e-12):
             (least if high[j] >= -low[j] else most)[j] = 0.0
         else:
-            split.append(int(j))
+            split.append(j)
     return scaled.with_units(least=least, most=most), tuple(split)

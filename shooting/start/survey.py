@@ -1,4 +1,4 @@
-"""The quick warm start of P3^θ, by explicit steps: find the problem's scales, the best basin, and P1 in it."""
+"""The quick warm start of P3^θ, by explicit steps: find the scales, the best basin, and P1 in it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

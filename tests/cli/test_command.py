@@ -175,7 +175,7 @@ problem = shooting.Problem(
 
 
 def test_hold_prints_the_stepped_control_and_its_price(peakshoot, solver_gives):
-    """The rate is 0 in the first step, and must bring x to 1/2 at the end. It may pass 1/2 only in the last."""
+    """The rate is 0 in the first step, and must bring x to 1/2 at the end, passing it only in the last."""
     solver_gives(
         made_run(lower=0.4, state_names=("x",), control_names=("rate",), steps=(), _trajectories=None)
     )

@@ -21,7 +21,6 @@ from shooting.direct.posing import Posing
 from shooting.newton import gauss
 from shooting.newton.extremal import Extremal
 from shooting.newton.gauss import ENDS, STAGES
-from shooting.newton.shooter import Solved
 from shooting.pontryagin.candidates import candidates
 from shooting.pontryagin.level import boundary
 from shooting.pontryagin.level.envelope import envelope
@@ -39,30 +38,23 @@ class Dual(NamedTuple):
     lagrangian: float
     regret: float  # ∫ (H − min H) dt, and the like for the free parameters: what the barriers cost
     missed: float
-    integration: float
     masses: Float[np.ndarray, " c"]  # the integral of each multiplier
     tops: Float[np.ndarray, " c"]  # the largest value of each inequality
     outputs: int
 
     @classmethod
-    def of(cls, form: Level, solved: Solved, outputs: int) -> "Dual":
-        e, mayer = solved.extremal, form.mayer
+    def of(cls, form: Level, e: Extremal, outputs: int) -> "Dual":
+        mayer = form.mayer
         here, dt, d = form.at(e, STAGES), quadrature(e), e.nodes.shape[1] // 2
         # Where H is convex in s it lies above its tangent, whose slope is minus the barrier's.
         slope = _control_slope(form, e)
         regret = np.maximum(slope * expit(here.logit), -slope * expit(-here.logit)).sum(axis=1)
         missed = np.diff(e.times) @ np.maximum(_best_elsewhere(form, e, here) - regret[1::3], 0)
-        # The error inside a segment matters only where an inequality binds there.
-        errors = form.errors(e, solved)[:, :d]
-        pull = np.abs(here.multipliers[:, None] @ here.slopes[:, d:, :d])[:, 0] * dt[:, None]
-        defects = np.abs(gauss.defects(e, here.rate.reshape(-1, 3, 2 * d))[:, 3, :d])
-        integration = np.sum(pull * np.repeat(errors, 3, axis=0)) + np.sum(defects * np.abs(e.nodes[1:, d:]))
         return cls(
             value=mayer.cost(d) @ e.nodes[-1, :d],
             lagrangian=boundary.terminal(mayer, e).dual + dt @ (here.multipliers * here.path).sum(axis=1),
             regret=dt @ regret - boundary.initial(mayer, e).dual,
             missed=missed,
-            integration=0 * integration,
             masses=dt @ here.multipliers,
             tops=here.path.max(axis=0),
             outputs=outputs,
@@ -70,7 +62,7 @@ class Dual(NamedTuple):
 
     @property
     def lower(self) -> float:
-        return self.lagrangian - self.regret - self.missed - self.integration
+        return self.lagrangian - self.regret - self.missed
 
     def priced(self, tops: Float[np.ndarray, " c"]) -> float:
         """The cost if the inequalities reach these values, with each violation priced by its multiplier."""

@@ -92,9 +92,8 @@ def _shortened(v: Controls, trial: Controls, at: Expansion, reach: np.ndarray) -
 
 
 def _divergence(v: Controls, anchor: Controls) -> Float[np.ndarray, " j"]:
-    return sum(expit(side * v) * (log_expit(side * v) - log_expit(side * anchor)) for side in (1, -1)).sum(
-        axis=1
-    )  # type: ignore[union-attr]
+    up, down = (expit(k * v) * (log_expit(k * v) - log_expit(k * anchor)) for k in (1, -1))
+    return (up + down).sum(axis=1)
 
 
 def _convex(hessian: Float[np.ndarray, "j m m"]) -> Float[np.ndarray, "j m m"]:

@@ -34,7 +34,6 @@ from shooting.start.plan import Plan
 FIRST_WEIGHTS = (30.0, 0.1), (1e3, 0.3), (3e4, 1.0), (1.0, 0.1)
 SPREAD = 0.05  # in time, either way, of the first multipliers
 FREE_BARRIER = 0.3  # μ is brought down to this before anything else
-LEAST_BARRIER, LEAST_SOFTNESS = 1e-8, 1e-10
 LEAST_LOG_MULTIPLIER = -4.0  # of an anchor, so that a constraint that has let go can take hold again
 AIM = 0.75  # of the gap that was asked for
 MINOR = 0.2  # a weight is left alone while it costs less than this share of what the other does
@@ -69,27 +68,14 @@ class Descent:
         best, stride, tolerance, idle, stalls, narrowest = self.best, 1.0, here.tolerance, 0, 0, np.inf
         while idle <= MOST_IDLE_STEPS and stalls <= MOST_STALLS:
             here = self._polished(here)
-            dual = Dual.of(self.shooter.form, here.solved, self.scaled.system.sizes.outputs)
+            dual = Dual.of(self.shooter.form, here.extremal, self.scaled.system.sizes.outputs)
             bounds = Bracket.of(self.shooter.form, self.scaled, self.posing, here.extremal, dual)
             best.add(found := Found(here, bounds))
             yield found
-            e, softness, strayed = here.extremal, dual.softness_gap, bounds.strayed
+            softness, strayed = dual.softness_gap, bounds.strayed
             _log.debug(
-                "gap %.1e: softness %.1e, barrier %.1e, missed %.1e, strayed %.1e, violation %.1e miss %.1e err %.1e; μ %.1e, σ %.1e, tol %.0e %d segments %d jac",
-                *(
-                    best.gap,
-                    softness,
-                    dual.regret,
-                    dual.missed,
-                    strayed,
-                    bounds.replay.violations.max(initial=-1),
-                    bounds.replay.rollout.miss,
-                    bounds.replay.error,
-                    *e.weights[:2],
-                    tolerance,
-                    len(e.times),
-                    self.shooter.jacobians,
-                ),
+                "gap %.1e: softness %.1e, barrier %.1e, mesh %.1e; μ %.1e, σ %.1e; %d nodes",
+                *(best.gap, softness, dual.regret, strayed, *here.extremal.weights[:2], len(here.too_long)),
             )
             if best.gap <= AIM * gap:
                 return
@@ -103,7 +89,7 @@ class Descent:
             if own < 10 * aim:
                 here = self._shifted(here, bounds, tolerance)
             here = reanchor(self.shooter, here, self._anchors(here.extremal), tolerance)
-            dual = Dual.of(self.shooter.form, here.solved, dual.outputs)
+            dual = Dual.of(self.shooter.form, here.extremal, dual.outputs)
             softness, regret = dual.softness_gap, dual.regret
             if softness + regret < aim / 2:
                 continue
@@ -164,7 +150,7 @@ def first_guess(plan: Plan, weights: Weights) -> Extremal:
 
 
 def _first_multipliers(plan: Plan) -> Float[np.ndarray, "n+1 c"]:
-    """Log of the warm start's, spread out in time, where they are above 1. Too low a one lets go of its limit."""
+    """Log of the warm start's, spread out in time, and at least 0: too low a one lets go of its limit."""
     mesh = plan.iterate.mesh
     if plan.prices is None or not plan.converged:
         return np.zeros((len(mesh), plan.mayer.paths))

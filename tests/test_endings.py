@@ -4,6 +4,7 @@ import contextlib
 import math
 import signal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from benchmarks.problems import component, sir_optimum, spend
 from benchmarks.replay import assert_admissible_with_peak
 from shooting import Problem
 from shooting.models import sir
+from shooting.pontryagin.level import descent
 from shooting.solving import attempt
 
 SIR = sir()
@@ -157,3 +159,22 @@ def test_a_time_limit_that_ends_the_warm_start_says_whose_control_it_is():
     run = shooting.solve(SIR, time_limit=1e-6)
     assert run.status == "time_limit" and run.steps == () and run.lower == 1e-6
     assert run.upper == np.inf or "direct" in run.message
+
+
+def test_a_jump_in_the_states_is_no_false_success_and_the_advice_works():
+    def brake(switch):
+        return scalar(lambda t, x, u: 2 - switch(x - 1) - u, 0, 2, (0, 0.5), budgets=[spend(0.1, 2)])
+
+    run = shooting.solve(brake(lambda d: jnp.where(d > 0, 1.0, 0.0)))
+    assert (run.status, run.lower) == ("gap_not_reached", 0) and "threshold, near t = 0.5" in run.message
+    assert shooting.solve(brake(lambda d: jax.nn.sigmoid(d / 0.02))).success
+
+
+@pytest.mark.parametrize(
+    ("leak", "cause"), [(jnp.maximum, "kink in its states near t = "), (jnp.hypot, "No cause")]
+)
+def test_a_kink_is_blamed_only_where_there_is_one(monkeypatch, leak, cause):
+    monkeypatch.setattr(descent, "FIRST_WEIGHTS", ())
+    problem = scalar(lambda t, x, u: 3 - leak(x, 1) - u, 0, 2, (0, 1), running_cost=lambda t, x, u, p: 0.0)
+    run = shooting.solve(problem)
+    assert run.status == "warm_start_failed" and cause in run.message and "direct warm start's" in run.message

@@ -46,6 +46,11 @@ class Replay(NamedTuple):
         return _running(self.scaled, self.rollout) if self.rollout.finite else 0.0
 
     @property
+    def jumps(self) -> bool:
+        """Whether an output or a path constraint does, in time."""
+        return bool(np.abs(self.rollout.path[1:, 0] - self.rollout.path[:-1, 1]).max() > 1e-6)
+
+    @property
     def kept(self) -> bool:
         return bool(self.rollout.miss <= TOLERANCE and np.all(self.violations <= PATH_TOLERANCE))
 

@@ -48,7 +48,7 @@ def build_system(model: Model) -> System:
     e, free, timeline = model.equations, model.free, Timeline(model.equations, model.numbers)
     n, held, width = e.states, e.budgets + e.inequalities, free.high - free.low
     owners = (tuple(part.owners.tolist()) for part in (e.output_branches, e.path_branches))
-    timed = bool(timeline.depends), bool(timeline.depends & PARAMETER)
+    timed = bool(timeline.depends), bool(timeline.depends & PARAMETER), timeline.switched
     sizes = Sizes(
         n + e.budgets, e.costs, len(width), e.controls, next(owners), next(owners), held, e.equalities, *timed
     )

@@ -22,6 +22,7 @@ class Sizes(NamedTuple):
     met: int  # the terminal equalities
     timed: bool  # whether anything in the model could jump or pulse in t
     timed_by_params: bool  # and at times that the parameters could move
+    switched: bool  # whether it could jump as its states move
 
     @property
     def states(self) -> int:

@@ -12,7 +12,8 @@ from shooting.results.record import Step, Trajectories
 from shooting.results.run import Run
 from shooting.runtime.deadline import Deadline
 from shooting.runtime.quiet import quiet_numerics
-from shooting.solving.stages import Stages, infeasible, outside_running_peak
+from shooting.solving.diagnosis import infeasible
+from shooting.solving.stages import Stages, outside_running_peak
 from shooting.statement.model import Model
 
 LEAST_GAP = 1e-9
@@ -61,7 +62,7 @@ class Attempt:
             return "reached", f"The bracket is {best.gap:.1e} of the output's range.{self._doubts()}"
         if epsilons is not None and len(self.made) == len(epsilons) and best.above:
             return "reached", f"Solved at every ε; the bracket is {best.gap:.1e} of the output's range."
-        failure = self.failure or self._shortfall()
+        failure = self._missed_constraint() or self.failure or self._shortfall()
         advice = " Raise time_limit, or pass this run as start=." if failure.status == "time_limit" else ""
         if best.beaten:
             advice += " The control and upper are the direct warm start's, which shooting has not bettered."
@@ -110,19 +111,17 @@ class Attempt:
             f"{worth:.1e}, so `upper` may lie below the optimum."
         )
 
+    def _missed_constraint(self) -> Failure | None:
+        """If no control kept some constraint, by far more than the replay's own error."""
+        best, failure = self.best, self.failure
+        closest = best.last.bracket.replay if best.last else self.stages.direct
+        if best.above or best.rival or not closest or (failure and failure.status != "warm_start_failed"):
+            return None
+        return infeasible(closest) if closest.error < closest.worst_miss()[1] / 10 > 1e-8 else None
+
     def _shortfall(self) -> Failure:
         """Why a continuation that ran its course did not get there."""
-        best, epsilons, direct = self.best, self.schedule.epsilons, self.stages.direct
-        closest = best.last.bracket.replay if best.last else direct
-        if (
-            best.above is None
-            and best.rival is None
-            and closest
-            and closest.error < closest.worst_miss()[1] / 10 > 1e-8
-        ):
-            return infeasible(closest)
-        if best.last is None and epsilons is None:
-            return Failure("warm_start_failed", "Shooting did not converge from the direct solution.")
+        best, epsilons = self.best, self.schedule.epsilons
         if epsilons is not None and len(self.made) < len(epsilons):
             reason = f"No extremal was found at ε = {epsilons[len(self.made)]:g}. Try the default schedule."
         elif best.last and best.last.bracket.missed > 0.1 * self.gap:

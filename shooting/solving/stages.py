@@ -16,12 +16,13 @@ from shooting.pontryagin.level.formulation import Level
 from shooting.pontryagin.running_peak.descent import Stepper
 from shooting.pontryagin.running_peak.formulation import RunningPeak
 from shooting.pontryagin.running_peak.hamiltonian import Pontryagin
-from shooting.pontryagin.running_peak.schedule import Schedule, couplings
+from shooting.pontryagin.running_peak.schedule import Schedule, coupling_for
 from shooting.results.curve import Curve
 from shooting.runtime.deadline import Deadline
 from shooting.scaled.features import features_of
 from shooting.scaled.structure import find_structure
 from shooting.scaled.units import Scaled
+from shooting.solving.diagnosis import check_continuity, infeasible, no_extremal
 from shooting.start.box import MOST_WIDENINGS, first_box, narrowed, own_sides, widened
 from shooting.start.collocation import find_plan
 from shooting.start.given import read_start
@@ -31,7 +32,7 @@ from shooting.statement.model import Model
 
 INFEASIBLE = 1e-3  # a scaled miss that a finer control than the warm start's will not mend
 EXPLICIT_STEPS = 3840  # a model that needs more is left to the level form
-RUNNING_PEAK_WORK = 1500  # and so is one on which P3^θ has spent this much
+FIRST_WORK, MOST_WORK = 80, 1400  # and so is one that costs P3^θ this much, to its first extremal or in all
 NEARLY = 1e-2  # a bracket this narrow, within its box, shows whether the control presses on that
 STOPS = "time_limit", "interrupted"
 
@@ -91,6 +92,7 @@ class Stages:
     def _compare(self, direct: Replay) -> Replay:
         self.direct = direct
         self.best.compare(direct)
+        check_continuity(direct)
         if self._may_narrow and direct.rollout.finite and (scaled := narrowed(direct.scaled, direct.control)):
             raise _AnotherBox(Scaled.of(self.model, scaled.units))
         return direct
@@ -98,11 +100,11 @@ class Stages:
     def _within(self, scaled: Scaled, start: Any) -> Iterator[Found]:
         self.direct = None
         if self.schedule.epsilons is not None:
-            yield from self._running_peak(scaled, start, MOST_STEPS, np.inf)
+            yield from self._running_peak(scaled, start, MOST_STEPS)
             return
         if not outside_running_peak(self.model):
             try:
-                yield from self._running_peak(scaled, start, EXPLICIT_STEPS, RUNNING_PEAK_WORK)
+                yield from self._running_peak(scaled, start, EXPLICIT_STEPS)
             except Failure as failure:
                 if failure.status in STOPS:
                     raise
@@ -111,7 +113,7 @@ class Stages:
                 return
         yield from self._level(scaled, start)
 
-    def _running_peak(self, scaled: Scaled, given: Any, most_steps: int, work: float) -> Iterator[Found]:
+    def _running_peak(self, scaled: Scaled, given: Any, most_steps: int) -> Iterator[Found]:
         self.method = "P3theta"
         if given is not None and read_start(scaled, given, np.linspace(0, 1, 3)).drawn:
             plan = find_plan(scaled, given, self.deadline).plan
@@ -125,8 +127,7 @@ class Stages:
         self.deadline.check()
         if min(start.guess.rollout.miss, direct.rollout.miss) > INFEASIBLE:
             raise infeasible(direct)
-        sides = direct.rollout.path
-        if np.abs(sides[1:, 0] - sides[:-1, 1]).max() > 1e-6:
+        if direct.jumps:
             raise Failure(
                 "gap_not_reached", "The output jumps, which P3^θ cannot follow. Use the default schedule."
             )
@@ -136,29 +137,25 @@ class Stages:
             if split or not np.array_equal(halved.box, start.scaled.box):
                 raise Failure("gap_not_reached", "The Hamiltonian has a kink in the control.")
         shooter = self.shooter(RunningPeak(Pontryagin(scaled.system, structure), features_of(scaled).times))
-        stepper, shooter.allowance = Stepper(shooter, start.scaled, self.best), work
-        ways = couplings(self.schedule, start.scaled, structure, start.guess.rollout.outputs)
+        stepper = Stepper(shooter, start.scaled, self.best)
+        coupling = coupling_for(self.schedule, start.scaled, structure, start.guess.rollout.outputs)
         if self.schedule.epsilons is None:
-            yield from stepper.to_gap(start, ways, self.gap)
+            shooter.allowance = FIRST_WORK
+            for found in stepper.to_gap(start, coupling, self.gap):
+                shooter.allowance = MOST_WORK
+                yield found
         else:
-            yield from stepper.through(start, ways[0], self.schedule.epsilons)
+            yield from stepper.through(start, coupling, self.schedule.epsilons)
 
     def _level(self, scaled: Scaled, given: Any) -> Iterator[Found]:
         self.method = "level"
         known: Curve | None = self.direct.control if self.direct else None
-        plan, several_basins = find_plan(scaled, given, self.deadline, known)
-        self.several_basins |= several_basins
+        planned = find_plan(scaled, given, self.deadline, known)
+        plan, self.several_basins = planned.plan, self.several_basins or planned.several_basins
         direct = self._compare(repaired(plan.chosen, plan.control))
         if not plan.converged and direct.worst_miss()[1] > INFEASIBLE and self.best.rival is None:
             raise infeasible(direct)
         shooter = self.shooter(Level(plan.mayer, features_of(plan.scaled).times))
         yield from Descent(shooter, plan.scaled, plan.posing, self.best).to_gap(plan, self.gap)
-
-
-def infeasible(replay: Replay) -> Failure:
-    name, _, amount = replay.worst_miss()
-    return Failure(
-        "infeasible",
-        f"The problem appears infeasible: the best control found misses {name} by {amount:.3g}. Relax it, "
-        "widen control_bounds, or give start= a control that meets it.",
-    )
+        if self.best.last is None:
+            raise no_extremal(planned, direct)

@@ -36,6 +36,7 @@ _log = logging.getLogger(__name__)
 class Planned(NamedTuple):
     plan: Plan  # the best, which has converged unless none did
     several_basins: bool
+    lasted: float  # the scaled time for which the best trial control kept the model finite
 
 
 def find_plan(scaled: Scaled, start: Any, deadline: Deadline, known: Curve | None = None) -> Planned:
@@ -57,7 +58,8 @@ def find_plan(scaled: Scaled, start: Any, deadline: Deadline, known: Curve | Non
         map(survey.refined, finalists), key=lambda plan: (not plan.converged, plan.converged and plan.cost)
     )
     best, worst = plans[0], max(plan.cost for plan in plans if plan.converged or plan is plans[0])
-    return Planned(best, survey.far_worse or worst > best.cost + DISTINCT * best.scaled.units.output)
+    several_basins = survey.far_worse or worst > best.cost + DISTINCT * best.scaled.units.output
+    return Planned(best, several_basins, survey.lasted)
 
 
 class _Survey:
@@ -176,6 +178,9 @@ class _Survey:
         if not all(map(_is_tame, trials)):
             self.implicit = True
             trials = [self._simulated(scaled, control) for control in controls]
+        self.lasted = max(
+            trial.times[np.isfinite(trial.states).all(axis=1)].max(initial=0) for trial in trials
+        )
         openings = [opening for opening in map(_opening, trials) if opening]
         if not openings:
             raise Failure(

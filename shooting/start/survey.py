@@ -124,13 +124,14 @@ class _Search:
         rollouts = [self.roll_out(control) for control in trials]
         if any(rollout.finite for rollout in rollouts):
             return (
-                f"The dynamics are too stiff or too rough for {self.most_steps} explicit steps. Replace the "
-                "fastest states by their equilibrium values, smooth any jump, or shorten the horizon."
+                f"The dynamics are too stiff or too rough for {self.most_steps} explicit steps. Leave "
+                "schedule out, so that the level form can take over."
             )
         good = [np.isfinite(r.states).all(axis=1) & np.isfinite(r.outputs) for r in rollouts]
-        last = max(np.cumprod(finite).mean() for finite in good) * self.scaled.model.numbers.horizon
+        model = self.scaled.model
+        last = model.start_time + max(np.cumprod(finite).mean() for finite in good) * model.numbers.horizon
         return (
-            f"Under every trial control the model gives NaN or infinity by t = {last:.3g}. Check the "
+            f"Under every trial control the model gives NaN or infinity by t = {last:.4g}. Check the "
             "equations, shorten the horizon, or give start= a control that keeps them finite."
         )
 

@@ -26,6 +26,7 @@ _REGIMES: dict[str, Any] = {
     "round": jnp.round,
     "rem": lambda a, b: jnp.trunc(a / b),
 }
+_STEPS = "sign", "floor", "ceil", "round", "rem", "cond", "while"
 
 
 class Timeline:
@@ -42,6 +43,7 @@ class Timeline:
         example = np.zeros(()), numbers.x0, numbers.low, numbers.params
         self._trace = jax.make_jaxpr(model)(*example)
         self.depends = 0  # on what the code and the signals do
+        self.switched = False  # whether a state or a control is compared or rounded
         jax.eval_shape(self, *example)
 
     def __call__(self, *arguments: Array) -> Float[Array, " 1+signals"]:
@@ -59,6 +61,7 @@ class Timeline:
                 equation.primitive.name,
             )
             if depends & STATE:
+                self.switched |= name in _STEPS or any(value.dtype.kind != "f" for value in results)
                 for value, note in operands:
                     watch(value, 0 if (note or 0) & STATE else note)
                 for value in results if name in ("cond", "scan", "while", "remat2", "checkpoint") else ():

@@ -42,8 +42,16 @@ class Level:
         if key not in self._recent:
             if len(self._recent) >= REMEMBERED:
                 del self._recent[next(iter(self._recent))]
-            self._recent[key] = local(self.mayer, e.weights, e.data, points)
+            found = local(self.mayer, e.weights, e.data, points)
+            self._recent[key] = self._mended(e, found) if parts is ENDS else found
         return self._recent[key]
+
+    def _mended(self, e: Extremal, ends: Local) -> Local:
+        """A root of a state that starts at 0 has no slope there, so the nearest stage stands in."""
+        if not np.isfinite(ends.rate[0]).all():
+            for own, inner in zip(ends, self.at(e, STAGES), strict=True):
+                own[0] = inner[0]
+        return ends
 
     def look(self, e: Extremal) -> Local:
         """From the segment that follows each node."""

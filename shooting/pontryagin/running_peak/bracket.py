@@ -30,8 +30,6 @@ from shooting.scaled.rollout import terminal_constraints
 from shooting.scaled.structure import sample
 from shooting.scaled.units import Scaled
 
-MOST_FALL = 1e-3
-
 
 class Bracket(NamedTuple):
     """In scaled units."""
@@ -51,8 +49,8 @@ class Bracket(NamedTuple):
 
     @property
     def lower(self) -> float:
-        bound = self.value - self.regret - self.slackness - self.overshoot - self.integration
-        trusted = self.fall <= MOST_FALL and not self.pressure.any()
+        bound = self.value - self.regret - self.slackness - self.overshoot - self.integration - self.fall
+        trusted = not (self.false_minimum or self.pressure.any() or self.replay.jumps)
         return bound if trusted and bound > 0 else 0.0  # y(0) is a bound too
 
     @property
@@ -64,6 +62,11 @@ class Bracket(NamedTuple):
         """The multiplier of y ≤ z is not negative, so at a true optimum its sum up to t never falls."""
         behind = self.local.behind[::4]
         return float(np.max(np.maximum.accumulate(behind) - behind))
+
+    @property
+    def false_minimum(self) -> bool:
+        """Whether it rides a plateau that it ought to leave. A lesser fall is paid for in `lower`."""
+        return self.fall > abs(self.smoothing_gap) + self.barrier_gap
 
     @property
     def smoothing_gap(self) -> float:

@@ -1,9 +1,8 @@
-"""The continuation over ε: where to step next, when to lower the barrier, and how to recover from a stall."""
+"""The continuation over ε: where to step next, when to lower the barrier, and when to give up."""
 
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from itertools import cycle
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from shooting.bounds.best import Best, Found
 from shooting.homotopy.strides import LOOSEST_MESH, Settled, advance, reanchor, settle, tightened
 from shooting.newton.extremal import ANCHOR_LIMIT
 from shooting.newton.shooter import Shooter
-from shooting.pontryagin.running_peak.bracket import MOST_FALL, Bracket, barrier_gap, bracket
+from shooting.pontryagin.running_peak.bracket import Bracket, barrier_gap, bracket
 from shooting.pontryagin.running_peak.first_guess import first_guess
 from shooting.pontryagin.running_peak.formulation import RunningPeak
 from shooting.pontryagin.running_peak.paths import reweigh, weights_path
@@ -34,7 +33,7 @@ POLISHED, UNPOLISHED, MOST_POLISHES = 0.03, 0.5, 3  # what the barriers may cost
 FAR_INSIDE = 0.01  # of the gap; a bracket this narrow is not polished
 WORTH_RELEASING, WORTH_REANCHORING = 0.02, 0.3  # the barriers' cost, as a share of the smoothing's
 PROGRESS, MOST_IDLE_STEPS = 0.9, 10  # a step is idle unless it leaves less than this share of the gap
-FRUITFUL = 0.7  # and so for a whole descent
+MOST_FALSE_STEPS = 3  # in a row; the first steps of a sound descent can look like a false minimum
 EXACT_STEP = 1e-6  # what the barriers may still cost at an ε that the user chose
 
 _log = logging.getLogger(__name__)
@@ -46,34 +45,20 @@ class Stepper:
     def __init__(self, shooter: Shooter[RunningPeak], scaled: Scaled, best: Best) -> None:
         self.shooter, self.scaled, self.best = shooter, scaled, best
 
-    def to_gap(self, start: Start, couplings: Sequence[Coupling], gap: float) -> Iterator[Found]:
-        """Lower ε until the gap closes. After a stall, come at a smaller ε afresh, smoothed another way."""
-        epsilon, barrier, fruitless, best = FIRST_EPSILON, FIRST_BARRIER, 0, self.best
-        for coupling in cycle(couplings):
-            before, control, multipliers = best.gap, start.control, start.guess.multipliers
-            if best.above and best.upper < best.cost(best.rival):
-                control, multipliers = (
-                    best.above.bracket.replay.control,
-                    best.above.settled.extremal.multipliers,
-                )
-            _log.debug("descending to ε = %.3g with %s", epsilon, coupling)
-            if here := self._descend(control, multipliers, coupling, epsilon, barrier):
-                yield from self.close(here, coupling, gap)
-            fruitless = 0 if best.gap < FRUITFUL * before else fruitless + 1
-            if best.gap <= gap or fruitless >= (2 if best.last else 1) * len(couplings):
-                return
-            if best.last:
-                theta = max(coupling.theta(epsilon), best.last.settled.extremal.weights.smoothing.theta)
-                # Past the stall, with a barrier that costs about what the smoothing does there.
-                epsilon = coupling.epsilon(min(1.5 * theta, LARGEST_THETA))
-                barrier = max(2 * theta**-0.5, 0.03)
+    def to_gap(self, start: Start, coupling: Coupling, gap: float) -> Iterator[Found]:
+        """Lower ε until the gap closes or the steps stall."""
+        _log.debug("descending with %s", coupling)
+        if here := self._descend(
+            start.control, start.guess.multipliers, coupling, FIRST_EPSILON, FIRST_BARRIER
+        ):
+            yield from self.close(here, coupling, gap)
 
     def close(self, here: Settled, coupling: Coupling, gap: float, polish: bool = True) -> Iterator[Found]:
         """Step on from `here`, each time against the largest part of the gap, until it closes or stalls.
 
         To `polish` is to go on a little, until the barrier hardly shows in the control's peak.
         """
-        stride, tolerance, polished, idle, best = 1.0, here.tolerance, 0, 0, self.best
+        stride, tolerance, polished, idle, false, best = 1.0, here.tolerance, 0, 0, 0, self.best
         while idle <= MOST_IDLE_STEPS and here.extremal.weights.smoothing.theta <= LARGEST_THETA:
             before, bounds = best.gap, bracket(self.shooter.form, self.scaled, here.extremal)
             best.add(found := Found(here, bounds, coupling))
@@ -91,8 +76,8 @@ class Stepper:
             clean = barriers <= (POLISHED if polish else UNPOLISHED) * aim or best.gap <= FAR_INSIDE * gap
             if closed and (clean or polished >= MOST_POLISHES):
                 return
-            if bounds.fall > MOST_FALL and smoothing + barriers < aim:
-                return  # a false minimum, which rides a plateau that it ought to leave
+            if (false := (false + 1) * bounds.false_minimum) > MOST_FALSE_STEPS:
+                return
             if coupling.power < 1 and bounds.drift > max(smoothing / 2, aim):
                 return  # there is a plateau after all, which needs a sharper kink
             idle, polished = 0 if best.gap < PROGRESS * before else idle + 1, polished + closed

@@ -82,21 +82,20 @@ MILD = Coupling(1, 1, 0.5)
 # When u is not in g a sharp kink makes a plateau stiff. A blunt one also lets z catch up with y, so
 # the gap closes at a far larger ε. It is sharpened only to keep that catching up from being stiff.
 BLUNT = Coupling(1, 3e4**-0.4, 0.4)
-BETWEEN = Coupling(1, 0.1, 0.5)
 
 
-def couplings(
+def coupling_for(
     schedule: Schedule, scaled: Scaled, structure: Structure, outputs: Float[np.ndarray, " k"]
-) -> list[Coupling]:
-    """The ways to smooth that suit the problem and the warm start's outputs, in the order to try them."""
+) -> Coupling:
+    """The way to smooth that suits the problem and the warm start's outputs."""
     if schedule.kind == "paper":
         output, horizon = scaled.units.output, scaled.model.numbers.horizon
-        return [Coupling(output, PAPER_LAMBDA1 * output / horizon)]
+        return Coupling(output, PAPER_LAMBDA1 * output / horizon)
     if not structure.direct:
-        return [BLUNT, BETWEEN, MILD]
+        return BLUNT
     # A parabola stays within a depth d of its top for a time proportional to √d, which here is a half.
     top, shoulders = (np.sum(outputs >= outputs.max() - depth) for depth in (0.03, 0.12))
-    return [SHARP, MILD, BETWEEN] if top > 0.62 * shoulders else [MILD, SHARP, BETWEEN]
+    return SHARP if top > 0.62 * shoulders else MILD
 
 
 def epsilon_of(weights: Weights) -> float:

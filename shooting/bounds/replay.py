@@ -14,7 +14,7 @@ from shooting.scaled.units import Scaled
 TOLERANCE = 1e-8  # on each scaled terminal constraint, for a control to count as admissible
 PATH_TOLERANCE = 1e-7  # and on each path constraint, at any time
 ACCURACY = 2e-9  # sought in the scaled outputs and constraints
-MOST_STEPS = 400_000
+MOST_STEPS, MOST_IMPLICIT_STEPS = 400_000, 30_000  # or 16 to a piece of the control, if that is more
 MOST_VALUES = 2e7  # held by one rollout
 UNSTABLE = 1e-4  # an error above this that halving does not halve shows a model too stiff for explicit steps
 
@@ -123,7 +123,10 @@ def _halved(scaled: Scaled, control: Curve, accuracy: float, implicit: bool) -> 
         return roll_out_curve(scaled.system, scaled.data, control, parts, implicit)
 
     parts, pieces, sizes = 4, len(control.samples), scaled.system.sizes
-    most = min(MOST_STEPS, MOST_VALUES / (sizes.states + 2 * sizes.paths))
+    most = min(
+        max(MOST_IMPLICIT_STEPS if implicit else MOST_STEPS, 16 * pieces),
+        MOST_VALUES / (sizes.states + 2 * sizes.paths),
+    )
     coarse, before = rolled(parts // 2), np.inf
     while True:
         fine = rolled(parts)

@@ -88,18 +88,23 @@ class Scaled(NamedTuple):
             paths = np.where(paths > 1e-4 * floor.paths, paths, 0.1 * floor.paths)
         states[n:] = np.maximum(states[n:], np.abs(limits))
         states = np.where(states > 0, states, old.states)
-        growth = np.append(states / old.states, np.ones(sizes.costs + sizes.free))
-        slopes = [np.linalg.norm(r.constraints_by_state * growth, axis=1) for r in rollouts]
-        constraints = _typical(np.nan_to_num(slopes, posinf=0)) * old.constraints
         origin = self.model.initial_output
         if self.model.floor != origin:  # y(0) under some control, which may be far from any that matters
-            origin = float(self.user_output(_typical([r.outputs[0] for r in rollouts])))
-        return self.with_units(
-            states=states,
-            constraints=np.where(constraints > 0, constraints, old.constraints),
+            origin = float(self.user_output(np.median([r.outputs[0] for r in rollouts])))
+        return self.with_states(states, rollouts).with_units(
             output=max(output, 1e-9 * abs(origin)) or old.output,
             output_origin=origin,
             paths=np.where(paths > 0, paths, old.paths),
+        )
+
+    def with_states(self, states: Float[np.ndarray, " d"], rollouts: Sequence[Rollout]) -> "Scaled":
+        """With these units of the states, and each terminal constraint measured by what they do to it."""
+        old, sizes = self.units, self.system.sizes
+        growth = np.append(states / old.states, np.ones(sizes.costs + sizes.free))
+        slopes = [np.linalg.norm(r.constraints_by_state * growth, axis=1) for r in rollouts]
+        constraints = _typical(np.nan_to_num(slopes, posinf=0)) * old.constraints
+        return self.with_units(
+            states=states, constraints=np.where(constraints > 0, constraints, old.constraints)
         )
 
     def user_output(self, y: Any) -> Any:
@@ -138,9 +143,9 @@ def output_range(y: Float[np.ndarray, " k"]) -> float:
 
 
 def _typical(values: Any) -> np.ndarray:
-    """The lower median down the first axis, passing over zeros."""
+    """The lower median down the first axis, passing over zeros and rounding."""
     ordered = np.sort(np.asarray(values), axis=0)
-    zeros = np.sum(ordered == 0, axis=0, keepdims=True)
+    zeros = np.sum(ordered <= 1e-13 * ordered[-1], axis=0, keepdims=True)
     return np.take_along_axis(ordered, (zeros + len(ordered) - 1) // 2, axis=0)[0]
 
 

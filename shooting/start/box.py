@@ -14,7 +14,7 @@ from shooting.scaled.rollout import Rollout, roll_out_curve
 from shooting.scaled.units import Scaled
 
 WIDE = 1e3  # bounds this many times wider than a control that changes the output wholly
-VERY_WIDE = 1e5  # or than one that changes a constraint wholly
+VERY_WIDE = 1e5  # or than one that spends a whole budget
 FIRST_ROOM = 100.0  # the first box reaches this many times as far as such a control
 LOOSE, ROOM = 50.0, 5.0  # one that reaches this many times as far as the warm start is cut to this many
 GROWTH = 10.0
@@ -66,9 +66,13 @@ def _scale(scaled: Scaled, base: Float[np.ndarray, " m"], j: int) -> float:
     low, high = scaled.model.numbers.low[j], scaled.model.numbers.high[j]
     width, quiet = min(high - low, 10.0**DECADES), _under(scaled, base)
     unknown = max(1.0, abs(base[j])) if width > HUGE else np.inf
-    if not quiet.finite:
+    spread, level = np.ptp(quiet.outputs), np.abs(quiet.outputs).max()
+    doubt = np.abs(_under(scaled, base, 2).outputs[::2] - quiet.outputs).max()
+    if not (
+        quiet.finite and doubt <= 0.01 * spread + 1e-10 * level
+    ):  # any change at all would seem to matter
         return unknown
-    sizes = np.append(np.ptp(quiet.outputs), np.abs(quiet.constraints))
+    sizes = np.append(spread if spread > 1e-10 * level else level, np.abs(quiet.constraints))
 
     def matters(change: float) -> Bool[np.ndarray, " 1+q"]:
         found = np.zeros(len(sizes), bool)
@@ -81,10 +85,11 @@ def _scale(scaled: Scaled, base: Float[np.ndarray, " m"], j: int) -> float:
             found |= ~(np.array(shifts) < sizes)
         return found & (sizes > 0)
 
-    change = width / WIDE
-    if not (watched := matters(change))[0] and not (
-        watched.any() and (watched := matters(change := width / VERY_WIDE)).any()
-    ):
+    change, budgets = width / WIDE, slice(1, 1 + scaled.model.equations.budgets)
+    watched = matters(change)
+    if not watched[0] and watched[budgets].any():  # not a target, which may be all but met with no control
+        watched = matters(change := width / VERY_WIDE)
+    if not (watched[0] or watched[budgets].any()):
         return unknown
     change = 10.0 ** np.ceil(np.log10(change))  # so that the scale does not depend on the bounds
     for _ in range(2 * DECADES):
@@ -94,8 +99,8 @@ def _scale(scaled: Scaled, base: Float[np.ndarray, " m"], j: int) -> float:
     return unknown
 
 
-def _under(scaled: Scaled, u: Float[np.ndarray, " m"]) -> Rollout:
+def _under(scaled: Scaled, u: Float[np.ndarray, " m"], parts: int = 1) -> Rollout:
     held = scaled.with_units(least=u, most=u)
     return roll_out_curve(
-        held.system, held.data, along_features(held, Curve.staircase(np.zeros((240, len(u))))), 1
+        held.system, held.data, along_features(held, Curve.staircase(np.zeros((240, len(u))))), parts
     )

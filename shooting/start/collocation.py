@@ -26,7 +26,9 @@ SURVEY_WORK = 6e7  # of iterations·intervals·(states + controls)², after whic
 MOST_FINALISTS = 3  # basins that are solved on the finer mesh, since a coarse one can rank them wrongly
 TIE, CONTENDING = 2e-3, 0.2  # of the output's range, from the best: the same basin, and one worth refining
 UNANIMOUS = 6  # starts that all end in one basin, after which no further one is tried
+CONFIRMED = 3  # or that end in the best one, where each start is dear
 RANDOM_STARTS = 6
+USUAL = 0.3  # of the trials' scales, which a guess's own are not to fall below
 SIMULATION_STEPS, MOST_HALVINGS = 120, 5
 RUNAWAY = 1e6  # a trial that grows this much after its opening tells nothing of the solution
 
@@ -68,7 +70,12 @@ class _Survey:
         self.far_worse = False  # whether some start ended at an optimum that is not worth refining
         self.scaled, self.floor, along = self._scales(scaled)
         narrowed, self.split = without_kinks(self.scaled, along)
-        self.scaled = narrowed
+        self.scaled, units = narrowed, narrowed.units
+        # What the trials make of each quantity, unless they run away with it.
+        self.usual = units._replace(
+            states=USUAL * np.minimum(units.states, 100 * self.floor.states),
+            output=USUAL * min(units.output, 100 * self.floor.output),
+        )
 
     def own(self, s: np.ndarray, scaled: Scaled) -> np.ndarray:
         """These controls in the survey's box. Where that has lost a side, only the magnitude matters."""
@@ -80,8 +87,9 @@ class _Survey:
 
     def basins(self, known: Curve | None) -> list[Plan]:
         """The best few local optima that differ, or else the attempts that failed."""
-        plans, work = [], 0.0
-        for guess in self._guesses(known):
+        plans: list[Plan] = []
+        work = 0.0
+        for guess in self._guesses(known, plans):
             plans.append(plan := guess.solved(Effort(SURVEY_ITERATIONS, True, self.deadline.check)))
             _log.debug(
                 "a start ended at %.7g after %d iterations: %s", plan.cost, plan.iterations, plan.reason
@@ -91,7 +99,8 @@ class _Survey:
             costs = [plan.cost for plan in plans if plan.converged]
             if work > SURVEY_WORK * (1 if costs else 3):
                 break
-            if len(costs) == UNANIMOUS and np.ptp(costs) < self._tie(plans):
+            agreeing = np.sum(np.array(costs) < min(costs) + self._tie(plans)) if costs else 0
+            if agreeing == len(costs) == UNANIMOUS or (agreeing >= CONFIRMED and work > SURVEY_WORK / 5):
                 break
         if not (left := sorted((plan for plan in plans if plan.converged), key=lambda plan: plan.cost)):
             return sorted(plans, key=lambda plan: plan.rollout().miss)[:1]
@@ -133,43 +142,47 @@ class _Survey:
         return plan
 
     def guess(
-        self,
-        control: Curve,
-        intervals: int,
-        states: Float[np.ndarray, "k n"] | None = None,
-        line: bool = False,
+        self, control: Curve, intervals: int, states: Float[np.ndarray, "k n"] | None = None, bend: Any = None
     ) -> Plan:
-        """With the user's `states`, or those that the control gives, or else a `line` to the targets."""
+        """With the user's `states`, or those that the control gives, or else an arc to the targets.
+
+        The arc is taken if a `bend` is given: how far each state strays from the straight line, by its way.
+        """
         scaled, rollout = self.scaled, self._simulated(self.scaled, control)
-        if states is None and not line and _is_tame(rollout):
-            plan = Plan.through(scaled, self.split, rollout.times, rollout.states, control, intervals)
-            return plan.rescaled(self.floor, intervals)
-        first, n = rollout.states[0], scaled.model.equations.states
-        path = np.array([first, self._target(first)] if states is None else [first] * len(states))
+        first, n, moving = rollout.states[0], scaled.model.equations.states, scaled.system.sizes.moving
+        t, way = (
+            np.linspace(0, 1, intervals + 1 if states is None else len(states)),
+            self._target(first) - first,
+        )
+        path = first + t[:, None] * way
         if states is not None:
             path[1:, :n] = states[1:] / scaled.units.states[:n]
-        plan = Plan.through(scaled, self.split, np.linspace(0, 1, len(path)), path, control, intervals)
-        sizes = np.abs(path[:, :n]).max(axis=0) * scaled.units.states[:n]
-        units = plan.rescaled(self.floor, intervals).scaled.units
-        moved = np.ptp(path[:, :n], axis=0) > 0
-        own = np.where(
-            moved, sizes, np.maximum(sizes, np.minimum(scaled.units.states[:n], 100 * self.floor.states[:n]))
-        )
-        own = np.append(own, scaled.units.states[n:])
-        return plan.rescaled(
-            None,
-            intervals,
-            scaled.with_units(states=own, paths=units.paths, output=max(units.output, self.floor.output)),
-        )
+        elif bend is None and _is_tame(rollout):
+            t, path = rollout.times, rollout.states
+        elif bend is not None:
+            path[:, :n] += np.outer(np.sin(np.pi * t), bend * np.abs(way[:n]))
+        plan = Plan.through(scaled, self.split, t, path, control, intervals)
+        # A guess that does little would give scales in which the solution is very far off.
+        own, usual = plan.rescaled(self.floor, intervals).scaled.units, self.usual
+        sizes = np.max([own.states, np.abs(way[:moving]) * scaled.units.states, usual.states], axis=0)
+        fitted = scaled.with_states(sizes, [plan.rollout()])
+        output = max(own.output, usual.output)
+        return plan.rescaled(None, intervals, fitted.with_units(output=output, paths=own.paths))
 
-    def _guesses(self, known: Curve | None) -> Iterator[Plan]:
-        m, sizes = self.scaled.system.controls, self.scaled.system.sizes
+    def _guesses(self, known: Curve | None, plans: list[Plan]) -> Iterator[Plan]:
+        """`plans` grows with what became of each. Where simulated starts mostly fail, arcs replace them."""
+        e, random, simulated = self.scaled.model.equations, np.random.default_rng(0), []
+        aimed, bend = e.equalities + e.inequalities > 0, np.zeros(e.states)
         if known:
             yield self.guess(known, SURVEY_INTERVALS)
-        for k, control in enumerate(_controls(m)):
-            yield self.guess(control, SURVEY_INTERVALS)
-            if k in (0, 3, 4) and sizes.met + sizes.held > self.scaled.model.equations.budgets:
-                yield self.guess(control, SURVEY_INTERVALS, line=True)
+        for k, control in enumerate(_controls(e.controls)):
+            hopeless = aimed and len(simulated) >= 3 and np.mean(simulated) < 0.3
+            if not hopeless:
+                yield self.guess(control, SURVEY_INTERVALS)
+                simulated.append(plans[-1].converged)
+            if hopeless or (aimed and k in (0, 3, 4)):
+                yield self.guess(control, SURVEY_INTERVALS, bend=bend)
+                bend = -bend if k % 2 else random.standard_normal(e.states)
 
     def _scales(self, scaled: Scaled) -> tuple[Scaled, Units, Rollout]:
         """From the trials that stay finite, and a floor from the opening of each."""

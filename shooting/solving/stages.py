@@ -151,7 +151,7 @@ class Stages:
         self.method = "level"
         known: Curve | None = self.direct.control if self.direct else None
         planned = find_plan(scaled, given, self.deadline, known)
-        plan, self.several_basins = planned.plan, self.several_basins or planned.several_basins
+        plan, self.several_basins = planned.plan, planned.several_basins
         direct = self._compare(repaired(plan.chosen, plan.control))
         if not plan.converged and direct.worst_miss()[1] > INFEASIBLE and self.best.rival is None:
             raise infeasible(direct)

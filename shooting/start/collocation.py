@@ -15,6 +15,7 @@ from shooting.scaled.building import Units
 from shooting.scaled.features import along_features
 from shooting.scaled.rollout import Rollout, roll_out_curve, terminal_constraints
 from shooting.scaled.units import Scaled
+from shooting.start.angles import unwrapped
 from shooting.start.given import read_start
 from shooting.start.kinks import without_kinks
 from shooting.start.plan import Plan
@@ -90,7 +91,9 @@ class _Survey:
         plans: list[Plan] = []
         work = 0.0
         for guess in self._guesses(known, plans):
-            plans.append(plan := guess.solved(Effort(SURVEY_ITERATIONS, True, self.deadline.check)))
+            plans.append(
+                plan := unwrapped(guess.solved(Effort(SURVEY_ITERATIONS, True, self.deadline.check)))
+            )
             _log.debug(
                 "a start ended at %.7g after %d iterations: %s", plan.cost, plan.iterations, plan.reason
             )

@@ -220,3 +220,11 @@ def test_the_value_is_good_when_other_controls_give_a_far_wider_range(start):
     found = shooting.solve_direct(problem, "P0", intervals=100)
     assert found.success, found.message
     assert (found.value, found.peak) == pytest.approx((start**2, start**2), abs=1e-6)
+
+
+def test_weekly_steps_beat_the_weekly_means_of_the_best_control():
+    """Those give 0.10212."""
+    found = shooting.solve_direct(SIR, "P0", times=np.arange(0, 300, 7))
+    assert found.success and CASES["sir"].optimum < found.peak <= 0.10212
+    weeks = found.control(7 * np.arange(42)[:, None] + np.array([0.01, 3, 6.99]))[..., 0]
+    assert np.ptp(weeks, axis=1).max() < 1e-12 and weeks[-8:].max() < 1e-3

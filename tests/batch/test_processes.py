@@ -74,10 +74,11 @@ problem = shooting.Problem(
 )
 helper, events, lend = Helper(), [], Kernel.lend
 shooting.solve(problem)
+heavier = problem.with_params(mass=3)._model
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
 Kernel.lend = lambda name, arguments, machine_code: lend(name, arguments, machine_code or 1 / 0)
 helper.prepare(problem._model)
-run = helper.call(in_full, problem.with_params(mass=3)._model, 1e-4, Deadline()).run
+run = helper.call(in_full, heavier, 1e-4, Deadline()).run
 print(run.lower, run.upper, run.sensitivities["mass"], sum("compile" in e for e in events), flush=True)
 print(helper.process.pid, flush=True)
 os._exit(0)  # as if it were killed

@@ -1,15 +1,21 @@
 """The coarse direct method, and the chunks that its kernels work in."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from benchmarks.problems import sir_optimum
+from shooting import Problem
 from shooting.direct import coarse
 from shooting.models import sir
+from shooting.results.curve import Curve
 from shooting.runtime.chunks import RowKernel
 from shooting.runtime.quiet import quiet_numerics
 from shooting.scaled.units import Scaled
+from shooting.start.angles import unwrapped
+from shooting.start.plan import Plan
 from shooting.start.survey import find_start
+from shooting.statement.problem import model_of
 
 
 @pytest.fixture(scope="module")
@@ -43,3 +49,17 @@ def test_a_row_kernel_keeps_the_shapes_of_any_number_of_rows(start, rows):
     result = kernel(start.scaled.system, np.ones(2), [a, x])
     assert np.array_equal(result["y"], np.einsum("nij,nj->ni", a, x) + 1)
     assert np.array_equal(result["size"], x[:, 0] ** 2)
+
+
+def test_an_angle_is_rid_of_whole_turns_and_nothing_else_is():
+    def turned(rate):
+        problem = Problem(
+            dynamics=lambda t, x, u, p: rate(u), output=lambda t, x, p: x[0], x0=[0], horizon=1,
+            control_bounds=[(-10, 10)],
+        )  # fmt: skip
+        control = Curve.staircase((np.array([[0.1], [0.2 + 2 * np.pi], [0.3 - 2 * np.pi]]) + 10) / 20)
+        plan = Plan.through(Scaled.of(model_of(problem)), (), np.arange(2), np.zeros((2, 1)), control, 3)
+        return 20 * unwrapped(plan).iterate.controls[:, 0] - 10
+
+    assert turned(jnp.sin) == pytest.approx([0.1, 0.2, 0.3])
+    assert turned(jnp.tanh) == pytest.approx([0.1, 0.2 + 2 * np.pi, 0.3 - 2 * np.pi])

@@ -33,7 +33,7 @@ from shooting.start.plan import Plan
 # (μ, σ) for the first Newton solve, in the order tried. A heavy barrier holds the control by the warm start.
 FIRST_WEIGHTS = (30.0, 0.1), (1e3, 0.3), (3e4, 1.0), (1.0, 0.1)
 SPREAD = 0.05  # in time, either way, of the first multipliers
-FREE_BARRIER = 0.3  # μ is brought down to this before anything else
+FREE_BARRIER = 0.3  # μ is brought down to this before the first bracket
 LEAST_LOG_MULTIPLIER = -4.0  # of an anchor, so that a constraint that has let go can take hold again
 AIM = 0.75  # of the gap that was asked for
 MINOR = 0.2  # a weight is left alone while it costs less than this share of what the other does
@@ -64,7 +64,7 @@ class Descent:
                 return
 
     def close(self, here: Settled, gap: float) -> Iterator[Found]:
-        """Step on from `here` until the gap closes or the steps stall."""
+        """Step on from `here` until the gap closes, the steps stall, or the warm start proves better."""
         best, stride, tolerance, idle, stalls, narrowest = self.best, 1.0, here.tolerance, 0, 0, np.inf
         while idle <= MOST_IDLE_STEPS and stalls <= MOST_STALLS:
             here = self._polished(here)
@@ -77,7 +77,9 @@ class Descent:
                 "gap %.1e: softness %.1e, barrier %.1e, mesh %.1e; μ %.1e, σ %.1e; %d nodes",
                 *(best.gap, softness, dual.regret, strayed, *here.extremal.weights[:2], len(here.too_long)),
             )
-            if best.gap <= AIM * gap:
+            if best.gap <= AIM * gap or best.in_user_units(bounds.replay, bounds.lower) > best.cost(
+                best.rival
+            ):
                 return
             aim, own = AIM * gap * best.range / self.scaled.units.output, softness + dual.regret
             left = own + abs(strayed) + dual.missed

@@ -62,7 +62,7 @@ def settle(shooter: Shooter, guess: Extremal, tolerance: float, max_jacobians: i
     # A mesh that slides from row to row would otherwise be refined again at nearly every row.
     allowed = LENIENT if passing or shooter.sliding else 1
     for _ in range(MOST_MESHES):
-        if len(guess.times) > mesh.most_segments(guess):
+        if len(guess.times) > mesh.most_segments(form, guess):
             return None
         solved = shooter.newton(guess, max_jacobians, NEWTON_TOLERANCE * (PASSING_NEWTON if passing else 1))
         effort = effort or solved.jacobians

@@ -14,9 +14,10 @@ ROUGH = 2.0  # times too long, from which a guess is refined before Newton's met
 POOR = 4.0  # and from which a straight line across a segment is a better guess than its step
 
 
-def most_segments(extremal: Extremal) -> int:
+def most_segments(form: Formulation, e: Extremal) -> int:
     """Keeps the factored matrix under about 400 MB."""
-    return int(min(20_000, 1.2e7 / extremal.nodes.shape[1] ** 2))
+    fitting = (1.2e7 if e.stages is None else 4e6) / e.nodes.shape[1] ** 2
+    return int(min(20_000 + 10 * len(form.pinned), max(fitting, 200)))
 
 
 def refined(
@@ -36,7 +37,7 @@ def refined_guess(form: Formulation, guess: Extremal, tolerance: float, rounds: 
     """Split the segments that are far too long."""
     for _ in range(rounds):
         too_long = measure(form, guess, tolerance)
-        if too_long.max() <= ROUGH or len(too_long) > most_segments(guess):
+        if too_long.max() <= ROUGH or len(too_long) > most_segments(form, guess):
             break
         guess = form.subdivided(guess, *_cuts(too_long / ROUGH))
     return guess

@@ -13,7 +13,7 @@ from shooting.results.run import Run
 from shooting.runtime.deadline import Deadline
 from shooting.runtime.quiet import quiet_numerics
 from shooting.solving.diagnosis import infeasible
-from shooting.solving.stages import Stages, outside_running_peak
+from shooting.solving.stages import STOPS, Stages, outside_running_peak
 from shooting.statement.model import Model
 
 LEAST_GAP = 1e-9
@@ -115,7 +115,7 @@ class Attempt:
         """If no control kept some constraint, by far more than the replay's own error."""
         best, failure = self.best, self.failure
         closest = best.last.bracket.replay if best.last else self.stages.direct
-        if best.above or best.rival or not closest or (failure and failure.status != "warm_start_failed"):
+        if best.above or best.rival or not closest or (failure and failure.status in STOPS):
             return None
         return infeasible(closest) if closest.error < closest.worst_miss()[1] / 10 > 1e-8 else None
 

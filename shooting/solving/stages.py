@@ -33,6 +33,7 @@ from shooting.statement.model import Model
 INFEASIBLE = 1e-3  # a scaled miss that a finer control than the warm start's will not mend
 EXPLICIT_STEPS = 3840  # a model that needs more is left to the level form
 FIRST_WORK, MOST_WORK = 80, 1400  # and so is one that costs P3^θ this much, to its first extremal or in all
+LEVEL_WORK, WORK_PER_FEATURE = 5000, 10  # after which the level form gives up too
 NEARLY = 1e-2  # a bracket this narrow, within its box, shows whether the control presses on that
 STOPS = "time_limit", "interrupted"
 
@@ -156,6 +157,7 @@ class Stages:
         if not plan.converged and direct.worst_miss()[1] > INFEASIBLE and self.best.rival is None:
             raise infeasible(direct)
         shooter = self.shooter(Level(plan.mayer, features_of(plan.scaled).times))
+        shooter.allowance = LEVEL_WORK + WORK_PER_FEATURE * len(shooter.form.pinned)
         yield from Descent(shooter, plan.scaled, plan.posing, self.best).to_gap(plan, self.gap)
         if self.best.last is None:
             raise no_extremal(planned, direct)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy.special import logit
 
 from shooting.bounds.best import Best, Found
-from shooting.bounds.replay import PATH_TOLERANCE
+from shooting.bounds.replay import PATH_TOLERANCE, TOLERANCE
 from shooting.direct.posing import Posing
 from shooting.direct.transcription import state_times
 from shooting.homotopy.strides import (
@@ -23,6 +23,7 @@ from shooting.homotopy.strides import (
 from shooting.newton.extremal import ANCHOR_LIMIT, Extremal
 from shooting.newton.gauss import STAGES
 from shooting.newton.shooter import Shooter
+from shooting.pontryagin.level.boundary import GIVE
 from shooting.pontryagin.level.bracket import Bracket, Dual
 from shooting.pontryagin.level.formulation import Level
 from shooting.pontryagin.level.hamiltonian import Weights
@@ -81,6 +82,8 @@ class Descent:
                 best.rival
             ):
                 return
+            if GIVE * np.abs(here.extremal.multipliers).max(initial=0) > 10 * TOLERANCE:
+                return  # no price will meet some terminal constraint
             aim, own = AIM * gap * best.range / self.scaled.units.output, softness + dual.regret
             left = own + abs(strayed) + dual.missed
             idle, narrowest = 0 if left < PROGRESS * narrowest else idle + 1, min(left, narrowest)

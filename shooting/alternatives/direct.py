@@ -42,7 +42,9 @@ MAX_SIZE = 5_000_000  # of intervals·(states + budgets + controls + 2)², which
 MAX_POWER = 200.0
 AGREEMENT = 1e-3  # between the value and its replay, as a share of the output's range
 
-_INFEASIBLE = "No control was found that keeps the budgets and constraints; check that one exists."
+_INFEASIBLE = (
+    "No control was found that keeps the budgets, path and terminal constraints; check that one exists."
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -36,7 +36,9 @@ class Attempt(NamedTuple):
 def attempt_level(plan: Plan, held: Float[np.ndarray, " times"] | None) -> Attempt:
     """P0, which takes every kind of problem. The control may change only at the `held` scaled times."""
     scaled, (mesh, states, controls), sizes = plan.scaled, plan.iterate, plan.scaled.system.sizes
-    limits = Limits(both_ends=bool(scaled.model.extensions or len(features_of(scaled).jumps)))
+    limits = Limits(
+        both_ends=bool(scaled.model.extensions or len(features_of(scaled).jumps)), least=scaled.floor
+    )
     if held is not None:
         spans = np.searchsorted(held, (mesh[:-1] + mesh[1:]) / 2)
         # Among equal peaks: spend the least of each budget, and rest on the bound that is nearest to 0.

@@ -50,6 +50,7 @@ class Limits(NamedTuple):
     path_shift: Any = 0.0  # and to those along the path
     both_ends: bool = False  # whether the latter hold at the start of each interval too, with its control
     stages: Any = None  # for each interval, the one whose control it must share; by default itself
+    least: float = -np.inf  # of z, where the path constraints do not reach the start
     thrift: Any = None  # small costs that break ties: on the last state, and on each control
 
 
@@ -134,6 +135,7 @@ def _transcribe(
         low[first[-1 - mayer.free : -1]], high[first[-1 - mayer.free : -1]] = 0.0, 1.0
     else:
         low[first[:-1]] = high[first[:-1]] = guess.states[0, :-1]
+    low[first[-1]] = limits.least
     if not mayer.z_starts_free:
         low[first[-1]] = high[first[-1]] = guess.states[0, -1]
 

@@ -8,7 +8,7 @@ from shooting.bounds.replay import Replay
 from shooting.direct.formulations import p0
 from shooting.direct.mayer import POINTS
 from shooting.errors import Failure
-from shooting.start.collocation import Planned
+from shooting.start.collocation import Planned, blows_up
 
 SPANS, NARROWINGS = 256, 20  # of a trajectory; each is cut in three this many times
 SUDDEN = 1e-3  # of a value's greatest size
@@ -37,11 +37,7 @@ def no_extremal(planned: Planned, direct: Replay) -> Failure:
     """Why shooting found nothing from this warm start."""
     plan, lasted = planned.plan, planned.lasted
     if not direct.rollout.finite and lasted < 1:
-        return Failure(
-            "integration_failed",
-            f"Under every trial control the model gives NaN or infinity by {_time(direct, lasted)}. Check "
-            "the equations, shorten the horizon, or give start= a control that keeps them finite.",
-        )
+        return blows_up(direct.scaled, lasted)
     if not plan.converged:
         cause = f"That had not converged itself ({plan.reason}). Give start= a function t -> (x, u)."
     elif when := _sudden_change(direct, POINTS.jacobians):

@@ -85,12 +85,13 @@ def _scale(scaled: Scaled, base: Float[np.ndarray, " m"], j: int) -> float:
             found |= ~(np.array(shifts) < sizes)
         return found & (sizes > 0)
 
-    change, budgets = width / WIDE, slice(1, 1 + scaled.model.equations.budgets)
-    watched = matters(change)
-    if not watched[0] and watched[budgets].any():  # not a target, which may be all but met with no control
+    # A target may be all but met with no control, so it gives a scale only where the output gives none.
+    telling = slice(1, 1 + scaled.model.equations.budgets if sizes[0] else None)
+    watched = matters(change := width / WIDE)
+    if not watched[0] and watched[telling].any():
         watched = matters(change := width / VERY_WIDE)
-    if not (watched[0] or watched[budgets].any()):
-        return unknown
+    if not (watched[0] or watched[telling].any()):
+        return np.inf if sizes.any() and width < 10.0**DECADES else unknown
     change = 10.0 ** np.ceil(np.log10(change))  # so that the scale does not depend on the bounds
     for _ in range(2 * DECADES):
         if not matters(change / 10)[watched].all():

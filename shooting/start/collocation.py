@@ -57,12 +57,23 @@ def find_plan(scaled: Scaled, start: Any, deadline: Deadline, known: Curve | Non
         ]
     else:
         finalists = survey.basins(known and known._replace(samples=survey.own(known.samples, scaled)))
+    if survey.lasted < 1 and not (given or finalists[0].converged):
+        raise blows_up(scaled, survey.lasted)
     plans = sorted(
         map(survey.refined, finalists), key=lambda plan: (not plan.converged, plan.converged and plan.cost)
     )
     best, worst = plans[0], max(plan.cost for plan in plans if plan.converged or plan is plans[0])
     several_basins = survey.far_worse or worst > best.cost + DISTINCT * best.scaled.units.output
     return Planned(best, several_basins, survey.lasted)
+
+
+def blows_up(scaled: Scaled, lasted: float) -> Failure:
+    when = scaled.model.start_time + lasted * scaled.model.numbers.horizon
+    return Failure(
+        "integration_failed",
+        f"Under every trial control the model gives NaN or infinity by t = {when:.4g}. Check the equations, "
+        "shorten the horizon, or give start= a control that keeps them finite.",
+    )
 
 
 class _Survey:
@@ -199,10 +210,7 @@ class _Survey:
         )
         openings = [opening for opening in map(_opening, trials) if opening]
         if not openings:
-            raise Failure(
-                "integration_failed",
-                "Under every trial control the model gives NaN or infinity at once. Check it near x0.",
-            )
+            raise blows_up(scaled, 0.0)
         floor, tame = scaled.fitted(openings), list(filter(_is_tame, trials))
         fitted = scaled.fitted(tame, floor.units) if tame else floor
         along = self._simulated(fitted, controls[0])

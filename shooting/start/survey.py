@@ -80,7 +80,11 @@ class _Search:
         while not (usable := [control for control in trials if self.resolved(control)]):
             self.steps *= 2
             if self.steps > self.most_steps:
-                raise Failure("integration_failed", self._why_not_integrable(trials))
+                raise Failure(
+                    "integration_failed",
+                    f"The model blows up, or is too stiff for {self.most_steps} explicit steps. Leave schedule "
+                    "out, so that the level form can take over or say which it is.",
+                )
         self.scaled = self.scaled.fitted([self.roll_out(control) for control in usable])
         # Only the first twentieth of each trial, since an unstable model runs off and dwarfs the solution.
         early, whole = self.steps // 20, map(self.roll_out, usable)
@@ -119,21 +123,6 @@ class _Search:
             if 0.8 < measured / self.scaled.units.output < 1.25 and self.resolved(control):
                 break
         return guess
-
-    def _why_not_integrable(self, trials: list[Knots]) -> str:
-        rollouts = [self.roll_out(control) for control in trials]
-        if any(rollout.finite for rollout in rollouts):
-            return (
-                f"The dynamics are too stiff or too rough for {self.most_steps} explicit steps. Leave "
-                "schedule out, so that the level form can take over."
-            )
-        good = [np.isfinite(r.states).all(axis=1) & np.isfinite(r.outputs) for r in rollouts]
-        model = self.scaled.model
-        last = model.start_time + max(np.cumprod(finite).mean() for finite in good) * model.numbers.horizon
-        return (
-            f"Under every trial control the model gives NaN or infinity by t = {last:.4g}. Check the "
-            "equations, shorten the horizon, or give start= a control that keeps them finite."
-        )
 
 
 def trial_controls(controls: int) -> list[Knots]:

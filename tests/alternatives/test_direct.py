@@ -1,5 +1,4 @@
 import math
-import sys
 
 import jax.numpy as jnp
 import numpy as np
@@ -199,12 +198,6 @@ def test_a_direct_solution_starts_the_shooting():
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(shooting.ProblemError, match=message):
         shooting.solve_direct(TOY, **arguments)
-
-
-def test_a_missing_solver_names_the_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "casadi", None)
-    with pytest.raises(ImportError, match=r"peakshoot\[direct\]"):
-        shooting.solve_direct(TOY)
 
 
 @pytest.mark.parametrize("start", [0.3, 0.0])

@@ -82,8 +82,8 @@ class _Search:
             if self.steps > self.most_steps:
                 raise Failure(
                     "integration_failed",
-                    f"The model blows up, or is too stiff for {self.most_steps} explicit steps. Leave schedule "
-                    "out, so that the level form can take over or say which it is.",
+                    f"The model blows up, or is too stiff for {self.most_steps} explicit steps. Leave "
+                    "schedule out, so that the level form can take over or say which it is.",
                 )
         self.scaled = self.scaled.fitted([self.roll_out(control) for control in usable])
         # Only the first twentieth of each trial, since an unstable model runs off and dwarfs the solution.

@@ -1,21 +1,25 @@
 """What `certify` proves on the corpus, and how long finding and checking take.
 
-    python -m benchmarks.certificates [NAME ...] [--time-limit S]
+    python -m benchmarks.certificates [NAME ...] [--time-limit S] [--runs FOLDER]
     python -m benchmarks.certificates --solvers
 
-Each problem is solved first, so the search has the whole limit. The second form times general solvers
+A name is a problem's or a corpus's. Each problem is solved first, so the search has the whole limit; with
+`--runs` the solves are saved there and used again. The second form times general solvers
 of linear programmes on those that a subsolution needs; PIQP is used if it is installed.
 """
 
 import argparse
 import importlib.util
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
 from scipy import optimize, sparse
 from threadpoolctl import threadpool_limits
 
 import shooting
+from benchmarks.corpus import CORPORA, case_named
 from benchmarks.problems import CASES
 from shooting.proofs.finding.interior import maximise
 from shooting.proofs.finding.outcome import Deadline
@@ -30,19 +34,31 @@ def timed(function, *arguments, **keywords):
     return function(*arguments, **keywords), time.perf_counter() - start
 
 
-def corpus(names, time_limit):
+def run_of(name, case, folder):
+    if folder and (folder / f"{name}.npz").exists():
+        return shooting.load(folder / f"{name}.npz")
+    run = shooting.solve(case.problem, gap=1e-3, time_limit=25, progress=False)
+    if folder:
+        folder.mkdir(parents=True, exist_ok=True)
+        run.save(folder / f"{name}.npz")
+    return run
+
+
+def corpus(names, time_limit, folder):
     print("| Problem | Method | Optimum | Proved | Short by, of scale | Search, s | Check, s |")
     print("|---|---|---|---|---|---|---|")
     for name in names:
-        case = CASES[name]
-        run = shooting.solve(case.problem, gap=1e-3, time_limit=60, progress=False)
+        case = case_named(name)
+        run = run_of(name, case, folder)
         certificate, search = timed(shooting.certify, case.problem, run, time_limit=time_limit)
         accepted, check = timed(shooting.verify, case.problem, certificate)
         short = (case.optimum - certificate.lower) / case.scale
-        if not accepted or short < (0 if case.exact else -2e-5):
+        if not accepted or short < (0 if case.exact else -case.doubt):
             raise SystemExit(f"{name}: a false certificate, {certificate}")
-        bounds = f"{case.optimum:.7g} | {certificate.lower:.7g} | {short:.0e}"
+        bounds = f"{case.optimum:.7g} | {certificate.lower:.7g} | {short:.2g}"
         print(f"| `{name}` | {certificate.method} | {bounds} | {search:.1f} | {check:.2f} |", flush=True)
+        if certificate.method == "initial_value":
+            print(f"{name}: {certificate.message}", file=sys.stderr)
 
 
 def as_matrix(programme):
@@ -114,17 +130,19 @@ def solvers(cap):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(CASES))
+    parser.add_argument("names", nargs="*", metavar="NAME", default=["basic"])
+    parser.add_argument("--runs", type=Path, metavar="FOLDER")
     parser.add_argument("--time-limit", type=float, default=60.0)
     parser.add_argument("--solvers", action="store_true")
     arguments = parser.parse_args()
-    if unknown := set(arguments.names) - set(CASES):
+    names = [each for given in arguments.names for each in CORPORA.get(given, [given])]
+    if unknown := set(names).difference(*CORPORA.values()):
         parser.error(f"no such problem: {', '.join(sorted(unknown))}")
     if arguments.solvers:
         with np.errstate(all="ignore"), threadpool_limits(1):
             solvers(arguments.time_limit)
     else:
-        corpus(arguments.names or CASES, arguments.time_limit)
+        corpus(names, arguments.time_limit, arguments.runs)
 
 
 if __name__ == "__main__":

@@ -37,7 +37,8 @@ def verify(arguments: Namespace) -> bool:
     if isinstance(certificate, Run):
         raise ValueError(f"{arguments.certificate} is a run, which proves nothing; use certify --out")
     problem = load_problem(arguments.model, arguments.set)
-    claim = f"no admissible control keeps the peak below {report.bracket(certificate.lower, math.inf)[0]}"
+    cost = "peak plus running cost" if problem.running_cost is not None else "peak"
+    claim = f"no admissible control keeps the {cost} below {report.bracket(certificate.lower, math.inf)[0]}"
     if shooting.verify(problem, certificate):
         print(f"proved: {claim}")
         return True

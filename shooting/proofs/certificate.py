@@ -10,7 +10,7 @@ from shooting.files.archive import Archive, write_archive
 
 KIND = "certificate"
 VERSION = 2
-METHODS = ("initial_value", "duality", "subsolution")
+METHODS = ("initial_value", "duality", "subsolution", "barrier", "tube")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -20,7 +20,7 @@ class Certificate:
     Attributes:
         lower: the proved bound on the least peak.
         upper: the peak under a known control, from the run; infinite if there is none. Not proved.
-        method: "initial_value", "duality" or "subsolution".
+        method: "initial_value", "duality", "subsolution", "barrier" or "tube".
         message: what was proved, or why only the initial value was.
         params: the problem's parameters when the proof was found. `verify` does not read them.
         data: the arrays that make up the proof. Their layout belongs to the file's version.

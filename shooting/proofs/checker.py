@@ -7,11 +7,13 @@ import numpy as np
 
 from shooting.errors import ProblemError
 from shooting.proofs.certificate import Certificate
+from shooting.proofs.trusted.barrier import check_barrier
 from shooting.proofs.trusted.data import require
 from shooting.proofs.trusted.duality import duality_bound
 from shooting.proofs.trusted.interval import ANYTHING, Interval, Refusal
 from shooting.proofs.trusted.model import Model
 from shooting.proofs.trusted.subsolution import check_subsolution
+from shooting.proofs.trusted.tube import check_tube
 from shooting.statement.problem import Problem, model_of
 
 
@@ -57,6 +59,10 @@ def _check(model: Model, certificate: Certificate) -> None:
         require(lower == -np.inf or lower <= initial_value(model), "the output starts below the bound")
     elif method == "duality":
         require(lower <= duality_bound(model, data)[0], "duality gives a lower bound than that")
+    elif method == "barrier":
+        check_barrier(model, data, lower)
+    elif method == "tube":
+        check_tube(model, data, lower)
     else:
         require(method == "subsolution", "the method is unknown")
         check_subsolution(model, data, lower)

@@ -10,11 +10,15 @@ from shooting.arguments import positive_number
 from shooting.errors import ProblemError
 from shooting.proofs.certificate import Certificate
 from shooting.proofs.checker import initial_value, verify
+from shooting.proofs.finding.barrier import find_barrier
 from shooting.proofs.finding.duality import find_duality
+from shooting.proofs.finding.fencing import is_polynomial
 from shooting.proofs.finding.guide import belongs, states_that_matter, try_every_function
 from shooting.proofs.finding.outcome import OUT_OF_TIME, Deadline, NoProof, Proof
 from shooting.proofs.finding.sampling import Sampler, probe
 from shooting.proofs.finding.subsolution import find_subsolution
+from shooting.proofs.finding.tube import find_tube
+from shooting.proofs.trusted.barrier import MAX_STATES as MAX_BARRIER_STATES
 from shooting.proofs.trusted.interval import Refusal
 from shooting.proofs.trusted.model import Model
 from shooting.proofs.trusted.subsolution import MAX_STATES
@@ -24,6 +28,7 @@ from shooting.runtime.quiet import quiet_numerics
 from shooting.statement.problem import Problem, model_of
 
 SOLVE_SHARE = 0.35  # of the time limit, when `certify` has to solve the problem itself
+TUBE_SHARE = 0.1  # of the time left, when a closer method is still to come
 COMPILING = 10.0  # about the seconds that a solve takes before it first looks at the clock
 CLOSE = 1e-3  # of the output's rise: a bound this near the run's peak needs no second method
 
@@ -31,8 +36,9 @@ CLOSE = 1e-3  # of the output's rise: a bound this near the run's peak needs no 
 def certify(problem: Problem, run: Run | None = None, *, time_limit: float = 60.0) -> Certificate:
     """Prove a lower bound on the least peak of `problem`, by the strongest method that applies.
 
-    The methods are duality, for linear dynamics; a subsolution, for up to three states; and the
-    initial value. The result has passed `verify`, and its `message` says what held it back.
+    The methods are duality, for linear dynamics; a subsolution, for up to three states; a barrier, for a
+    polynomial model with up to six; a tube, which is coarse but takes any model; and the initial value.
+    The result has passed `verify`, and its `message` says what held it back.
 
     Args:
         run: a solve of this problem. It guides the search and gives `upper`, but the proof does not
@@ -56,6 +62,7 @@ class _Search:
         self.proofs: list[Proof] = []
         self.reasons: list[str] = []
         self.floor = -np.inf
+        self._tubed = False
 
     def certificate(self, given: Run | None) -> Certificate:
         try:
@@ -87,28 +94,56 @@ class _Search:
         if deadline.left <= 0:
             self.reasons.append(OUT_OF_TIME)
             return
-        model.refuse("a proof beyond y(0)", "a free horizon", "an infinite bound on a control")
+        try:
+            model.refuse("all but the coarsest proof", "a free horizon", "an infinite bound on a control")
+            self._prove_closely()
+        except Refusal as refusal:
+            self.reasons.append(str(refusal))
+        if not self._tubed and not self._settled(CLOSE):
+            self._try(find_tube, model, self.floor, deadline)
+
+    def _prove_closely(self) -> None:
+        model, deadline = self.model, self.deadline
         sampler = Sampler(model)
         structure, followed = probe(sampler), states_that_matter(model, MAX_STATES)
-        small = len(followed) <= MAX_STATES and not (model.free.names or sampler.equations.costs)
+        plain = not (model.free.names or sampler.equations.costs)
+        small = plain and len(followed) <= MAX_STATES
+        polynomial = plain and 1 < len(followed) <= MAX_BARRIER_STATES and is_polynomial(model)
         if structure.linear:
             last = structure.linear_costs or not small
+            if not structure.linear_costs:
+                self._solve(spare=0.4)
             share = deadline if last else Deadline(deadline.left / 2)
-            self._try(find_duality, model, sampler, structure, self.floor, share)
-            if not small or any(last or proof.tight for proof in self.proofs):
+            self._try(find_duality, model, sampler, structure, self.run, self.floor, share)
+            if last or any(proof.tight for proof in self.proofs):
                 return
-        elif not small:
+        elif not (small or polynomial):
             model.refuse(
                 "the dynamics are not linear in the state, and a subsolution", "free", "running_cost"
             )
             self.reasons.append(
-                f"the dynamics are not linear in the state, and the output depends on {len(followed)} "
-                f"states where a subsolution can take {MAX_STATES}"
+                f"the dynamics are not linear in the state, and the output depends on {len(followed)} states "
+                f"where a subsolution can take {MAX_STATES}, or {MAX_BARRIER_STATES} in a polynomial model"
             )
             return
         self._solve(spare=0.4)
-        if not self._settled(CLOSE):
-            self._try(find_subsolution, model, followed, sampler, structure, self.run, self._best(), deadline)
+        if not self._settled(CLOSE):  # the other searches may use up the time and find nothing
+            self._tubed = True
+            self._try(find_tube, model, self.floor, Deadline(TUBE_SHARE * deadline.left))
+
+        def subsolution(trial: bool) -> None:
+            if small and deadline.left > 0 and not self._settled(CLOSE):
+                arguments = model, followed, sampler, structure, self.run, self._start(), deadline, trial
+                self._try(find_subsolution, *arguments)
+
+        # A mesh is the finer tool in two states, unless V must turn with time; in more, it is too dear.
+        if polynomial and len(followed) < MAX_STATES:
+            subsolution(trial=True)
+            if any(proof.tight for proof in self.proofs):
+                return
+        if polynomial and not self._settled(CLOSE):
+            self._try(find_barrier, model, sampler, structure, self.run, self._start(), deadline)
+        subsolution(trial=False)
 
     def _try(self, find: Any, *arguments: Any) -> None:
         try:
@@ -125,6 +160,10 @@ class _Search:
 
     def _best(self) -> float:
         return max([self.floor, *(proof.lower for proof in self.proofs)])
+
+    def _start(self) -> float:
+        """The level from which a search climbs. A tube's bound says nothing of what the others find easy."""
+        return max([self.floor, *(proof.lower for proof in self.proofs if proof.method != "tube")])
 
     def _settled(self, share: float) -> bool:
         """Whether the run's peak leaves no more than this share of the rise to be proved."""

@@ -14,7 +14,7 @@ import shooting
 from benchmarks.problems import CASES, sir, sir_optimum
 from shooting.proofs.trusted.duality import duality_bound, reach
 from shooting.proofs.trusted.model import Model
-from tests.proofs.test_search import FAILED
+from tests.proofs.support import FAILED
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "certificate-v1.npz"  # for sir(), at a level above 0.1
 OPTIMUM = sir_optimum(0.21, 0.07, 28.0)

@@ -3,71 +3,27 @@
 import math
 import subprocess
 import sys
-from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import shooting
 from benchmarks.problems import CASES, sir
-from shooting import Budget, Problem
-from shooting.proofs.finding import outcome
 from shooting.proofs.trusted.model import Model
 from shooting.proofs.trusted.refunds import refunds
-from shooting.results.curve import Curve
-from shooting.results.record import Trajectories
+from tests.proofs.support import FAILED, found_by, run_under, scalar, spend, ticking_clock
 
 LONG = 3600.0  # never reached: these searches stop by themselves
-FAILED = shooting.Run(
-    status="warm_start_failed", message="", lower=-math.inf, upper=math.inf, steps=(), sensitivities={},
-    params={}, state_names=(), control_names=(), _trajectories=None,
-)  # fmt: skip
-
-
-@cache
-def compiled(equations):
-    def slope(t, z, u, p):
-        x = z[: equations.states]
-        return jnp.concatenate([equations.dynamics(t, x, u, p), equations.rates(t, x, u, p)])
-
-    return jax.jit(slope), jax.jit(jax.vmap(equations.output, (0, 0, None)))
-
-
-def run_under(problem, control, knots=200):
-    """A run with a control of our own choice, by SciPy; `upper` is infinite if it breaks a budget."""
-    numbers, (slope, output) = problem._model.numbers, compiled(problem._model.equations)
-    times, n = np.linspace(0, numbers.horizon, knots + 1), len(numbers.x0)
-    held = Curve.linear(times, np.array([np.atleast_1d(control(t)) for t in times], dtype=float))
-    fine, start = np.linspace(0, numbers.horizon, 2001), np.r_[numbers.x0, 0 * numbers.limits]
-    z = solve_ivp(
-        lambda t, z: np.asarray(slope(float(t), z, held(t), numbers.params)), fine[[0, -1]], start,
-        t_eval=fine, rtol=1e-6, atol=1e-12, max_step=times[1],
-    ).y.T  # fmt: skip
-    y = np.asarray(output(fine, z[:, :n], numbers.params))
-    paths = Trajectories(held, numbers.low, numbers.high, Curve.linear(fine, z[:, :n]), Curve.linear(fine, y))
-    upper = y.max() if np.all(z[-1, n:] <= numbers.limits) else math.inf
-    return replace(FAILED, upper=upper, params=dict(problem.params), _trajectories=paths)
 
 
 @pytest.fixture
-def ticking(monkeypatch):
-    """A clock that moves 10 ms each time it is read, so that a time limit is a fixed amount of work."""
-
-    class Clock:
-        now = 0.0
-
-        def monotonic(self):
-            self.now += 0.01
-            return self.now
-
-    monkeypatch.setattr(outcome, "time", clock := Clock())
-    return clock
+def ticking():
+    with ticking_clock() as clock:
+        yield clock
 
 
 def assert_proves(problem, optimum, within, method, run=FAILED, time_limit=LONG):
@@ -85,10 +41,6 @@ def test_duality_on_the_corpus(name):
     assert_proves(case.problem, case.optimum + doubt, 1e-4 * case.scale, "duality")
 
 
-def scalar(dynamics, output=lambda t, x, p: x[0], x0=(0.0,), horizon=1.0, bounds=((0.0, 1.0),), **fields):
-    return Problem(dynamics=dynamics, output=output, x0=x0, horizon=horizon, control_bounds=bounds, **fields)
-
-
 def braking(length, seconds, output):
     """Stops within v²/2a = 1/2 length, and can stay there."""
     force = length / seconds**2
@@ -96,10 +48,6 @@ def braking(length, seconds, output):
         lambda t, x, u, p: jnp.array([x[1], u[0]]), lambda t, x, p: output(x), [0, length / seconds],
         3 * seconds, [(-force, force)],
     )  # fmt: skip
-
-
-def spend(rate, limit):
-    return Budget(lambda t, x, u, p: rate(t, x, u), limit)
 
 
 LINEAR = {
@@ -218,9 +166,10 @@ NONLINEAR = {
 
 
 @pytest.mark.parametrize("name", NONLINEAR)
-def test_subsolution_against_closed_forms(name, ticking):
-    problem, optimum = NONLINEAR[name]
-    assert_proves(problem(), optimum, 2e-2 * optimum, "subsolution", time_limit=4)
+def test_subsolution_against_closed_forms(name):
+    problem, optimum = NONLINEAR[name][0](), NONLINEAR[name][1]
+    certificate = found_by("subsolution", problem, seconds=4)
+    assert 0.98 * optimum <= certificate.lower <= optimum and shooting.verify(problem, certificate)
 
 
 @pytest.fixture(scope="module")
@@ -251,13 +200,14 @@ def test_without_a_run_it_solves_for_the_upper_end():
     assert 2.25 <= certificate.upper < 2.26
 
 
-def test_three_states(ticking):
+def test_three_states():
     # A car that heads at a point 3 away, and turns on a circle of radius 1, comes within √10 − 1 of it.
     problem = scalar(
         lambda t, x, u, p: jnp.array([jnp.cos(x[2]), jnp.sin(x[2]), u[0]]),
         lambda t, x, p: -((x[0] - 3) ** 2 + x[1] ** 2), [0, 0, 0], 7.0, [(-1, 1)],
     )  # fmt: skip
-    assert_proves(problem, -((math.sqrt(10) - 1) ** 2), 3.0, "subsolution", time_limit=2)
+    optimum, certificate = -((math.sqrt(10) - 1) ** 2), found_by("subsolution", problem, seconds=2)
+    assert optimum - 3 <= certificate.lower <= optimum and shooting.verify(problem, certificate)
 
 
 def test_a_budget_whose_rate_has_the_sign_of_a_state():
@@ -356,7 +306,7 @@ def test_a_run_of_another_problem_gives_no_upper_bound(monkeypatch):
 
 
 def test_only_the_initial_value_comes_with_its_reason():
-    ring = scalar(lambda t, x, u, p: jnp.roll(x, 1) ** 2 + u, x0=[0.1] * 4)
+    ring = scalar(lambda t, x, u, p: jnp.sin(jnp.roll(x, 1)) - u * x[1], x0=[0.1] * 4)
     unknown = scalar(lambda t, x, u, p: jax.scipy.special.erf(x) + u, x0=[0.1])
     falling = scalar(lambda t, x, u, p: -u * x, x0=[0.1])
     for problem, run, reason in [
@@ -373,7 +323,7 @@ def test_only_the_initial_value_comes_with_its_reason():
 
 def test_models_that_blow_up_or_are_stiff_get_an_answer():
     stiff = scalar(lambda t, x, u, p: 1e7 * (2 - u - x))
-    assert "too stiff" in assert_proves(stiff, 0.0, 0, "initial_value").message
+    assert_proves(stiff, 1.0, 1e-2, "tube")  # too stiff for duality
     problem = scalar(lambda t, x, u, p: (1 + u) * x * x, x0=[1.0], horizon=5.0)
     assert "no trajectory" in assert_proves(problem, 1.0, 0, "initial_value").message
 

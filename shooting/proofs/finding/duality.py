@@ -14,6 +14,8 @@ from shooting.proofs.trusted.duality import DEGREE, MAX_SLABS, duality_bound, re
 from shooting.proofs.trusted.interval import Refusal
 from shooting.proofs.trusted.model import Model
 from shooting.proofs.trusted.polynomial import Polynomial
+from shooting.results.record import held_by
+from shooting.results.run import Run
 from shooting.scaled.features import features_of
 from shooting.scaled.units import Scaled
 
@@ -24,7 +26,7 @@ PATIENCE = 5  # rounds without a better bound
 
 
 def find_duality(
-    model: Model, sampler: Sampler, structure: Structure, floor: float, deadline: Deadline
+    model: Model, sampler: Sampler, structure: Structure, run: Run | None, floor: float, deadline: Deadline
 ) -> Proof:
     """Gives up early if the bound stays under `floor`, as it does when the output is not convex."""
     most_slabs = min(MAX_SLABS, MAX_ENTRIES // model.states**2)
@@ -33,6 +35,8 @@ def find_duality(
         raise NoProof(f"the model jumps or bends too often for duality on {most_slabs} time slabs")
     most_slabs -= len(knots)
     setting = _first_setting(sampler, structure, knots, most_slabs)
+    if run is not None and not structure.linear_costs:
+        setting = _guided(sampler, structure, setting, run)
     least_scale = setting.scale * np.where(np.arange(model.states) < sampler.equations.states, 1e-6, 1)
     rough = int(structure.rough.sum())
     pieces = np.where(structure.rough, int(64.001 ** (1 / max(rough, 1))), 1)
@@ -126,6 +130,17 @@ def _first_setting(sampler: Sampler, structure: Structure, knots: np.ndarray, mo
     tangents = tangents if structure.linear_costs else np.concatenate([paths, tangents])
     choices = _choices(sampler, structure, control, 1 / 16)
     return Setting(times, control, choices, tangents, np.where(scale > 0, scale, 1.0))
+
+
+def _guided(sampler: Sampler, structure: Structure, blind: Setting, run: Run) -> Setting:
+    """With its tangents on an optimal trajectory, the linear programme has the problem's own multipliers."""
+    middles = np.r_[(blind.times[:-1] + blind.times[1:]) / 2, blind.times[-1]]
+    held, free = held_by(run), [np.ravel(run.params[name]) for name in sampler.free.names]
+    path = np.c_[held.state(middles), np.tile(np.concatenate([np.zeros(0), *free]), (len(middles), 1))]
+    control = held.controls(middles[:-1])
+    return blind._replace(
+        control=control, choices=_choices(sampler, structure, control, 1 / 256), tangents=path[None]
+    )
 
 
 def _next_setting(

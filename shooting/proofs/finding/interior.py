@@ -15,6 +15,7 @@ from scipy import linalg
 from shooting.proofs.finding.outcome import Deadline
 
 MAX_ITERATIONS = 150
+MAX_CENTRING = 40
 CENTRING = 0.15  # fixed: with so many near-parallel rows, Mehrotra's adaptive choice is too timid
 STEP_SHARE = 0.85
 
@@ -26,9 +27,19 @@ class Block(NamedTuple):
     columns: Int[np.ndarray, "cells local"]
     constant: Float[np.ndarray, "cells rows"]
 
+    @classmethod
+    def between(cls, columns: Int[np.ndarray, " cells"], low: float, high: float) -> "Block":
+        entries = np.tile([[1.0], [-1.0]], (len(columns), 1, 1))
+        return cls(entries, columns[:, None], np.tile([-low, high], (len(columns), 1)))
+
 
 class BandedProgramme:
-    """Maximise gain·v. The last `border` unknowns may meet any other; the rest meet only near ones."""
+    """Maximise gain·v. The last `border` unknowns may meet any other; the rest meet only near ones.
+
+    Half of `ridge` times the square of each of the rest is taken from the gain.
+    """
+
+    ridge = 0.0
 
     def __init__(
         self, blocks: list[Block], gain: Float[np.ndarray, " v"], start: Float[np.ndarray, " v"], border: int
@@ -71,6 +82,7 @@ class BandedProgramme:
         inner, used = self._inner, self.width * self._inner
         stored = np.bincount(self._places, np.concatenate(products), used + self.border * len(self.gain))
         band, edge = stored[:used].reshape(inner, -1).T, stored[used:].reshape(self.border, -1)
+        band[0] += self.ridge
         for shift in (1e-14, 1e-11, 1e-8):
             band[0] *= 1 + shift
             factors, failed = linalg.lapack.dpbtrf(band, lower=1)
@@ -111,10 +123,11 @@ def maximise(
         try:
             weights = z / s
             solve = programme.factor(weights)
-            ds = programme.times(solve(programme.gain))
+            gain = programme.gain - programme.ridge * v * (np.arange(len(v)) < len(v) - programme.border)
+            ds = programme.times(solve(gain))
             dz = -z - weights * ds
             target = (CENTRING * gap / len(s) - ds * dz) / s
-            dv = solve(programme.gain + programme.transposed(target))
+            dv = solve(gain + programme.transposed(target))
         except np.linalg.LinAlgError:
             break
         ds = programme.times(dv)
@@ -131,3 +144,37 @@ def maximise(
 def _step(values: np.ndarray, change: np.ndarray) -> float:
     """The longest step, up to 1, that goes `STEP_SHARE` of the way to the boundary."""
     return STEP_SHARE / max(STEP_SHARE, float(-(change / values).min()))
+
+
+def centre(
+    programme: BandedProgramme, v: Float[np.ndarray, " v"], mu: float, deadline: Deadline
+) -> tuple[Float[np.ndarray, " v"], float]:
+    """From a point that may break a few rows, to near the maximum of gain·v + mu·Σ log(row).
+
+    Also gives about how much more gain a smaller `mu` would bring.
+    """
+    rows = programme.times(v) + programme.constant
+    s = np.maximum(np.maximum(rows, -0.1 * rows), 10 * mu)
+    # From a cold start the path is followed down from a larger mu.
+    first = max(mu, 1e2 / len(s)) if v is programme.start else mu
+    z, more, inner = first / s, np.inf, np.arange(len(v)) < len(v) - programme.border
+    for _ in range(MAX_CENTRING):
+        if deadline.left <= 0:
+            break
+        weights, missed = z / s, rows - s
+        solve = programme.factor(weights)
+        more = float(programme.gain @ solve(programme.gain))
+        aim = max(mu, CENTRING * (z @ s) / len(s))
+        right, target = programme.gain - programme.ridge * v * inner, aim / s
+        for correcting in (False, True):
+            dv = solve(right + programme.transposed(target - weights * missed))
+            ds = (change := programme.times(dv)) + missed
+            dz = target - z - weights * ds
+            primal, dual = _step(s, ds), _step(z, dz)
+            target = target if correcting else target - primal * dual * ds * dz / s
+        if not np.isfinite(dz).all():
+            raise np.linalg.LinAlgError
+        v, rows, s, z = v + primal * dv, rows + primal * change, s + primal * ds, z + dual * dz
+        if primal == 1 and dual > 0.5 and aim == mu:
+            break
+    return v, more

@@ -1,4 +1,4 @@
-"""What the two searches share: their clock and their result."""
+"""What the searches share: their clock and their result."""
 
 import time
 from typing import NamedTuple

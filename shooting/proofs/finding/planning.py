@@ -8,6 +8,8 @@ from jaxtyping import Bool, Float
 from shooting.proofs.finding.outcome import Deadline
 from shooting.proofs.finding.sampling import Sampler
 from shooting.proofs.finding.scouting import INTERVALS, scout
+from shooting.proofs.trusted.model import Model
+from shooting.proofs.trusted.refunds import refunds
 from shooting.results.run import Run
 
 OVERSPEND = 0.25  # the box holds scouts that exceed a budget by this share, so leaving it is clearly too dear
@@ -21,6 +23,11 @@ class Plan(NamedTuple):
     output_range: float
 
 
+def refundable(model: Model) -> Bool[np.ndarray, " budgets"]:
+    """The budgets of which some can be won back."""
+    return np.array(refunds(model)) > 1e-9 * np.abs(model.numbers.limits) + 1e-100
+
+
 class Planner:
     """`peak` is that of the best trajectory known: the run's, or else a scout's."""
 
@@ -31,7 +38,9 @@ class Planner:
         run: Run | None,
         refundable: Bool[np.ndarray, " budgets"],
         deadline: Deadline,
+        margin: float = 0.25,
     ) -> None:
+        self._margin = margin
         self._times = times = np.linspace(0, sampler.numbers.horizon, INTERVALS + 1)
         (_, states, self._outputs, self._spent, _), best = scout(sampler, run, deadline)
         if best is not None:
@@ -41,7 +50,7 @@ class Planner:
         self.attained = run is not None and best is None and bool(np.isfinite(run.upper))
         self.peak = float(max(self._output.max(), run.upper if run and self.attained else -np.inf))
         sizes = self.peak - self._output[0], 0.1 * np.ptp(self._output), 1e-12 * abs(self.peak), 1e-100
-        self._range, self._states, self._path = float(max(sizes)), states[..., followed], path[:, followed]
+        self._range, self._states, self.path = float(max(sizes)), states[..., followed], path[:, followed]
         self._limits, self._refundable = sampler.numbers.limits, refundable
         self._free_end = sampler.equations.equalities + sampler.equations.inequalities == 0
 
@@ -52,7 +61,7 @@ class Planner:
         active = int(np.flatnonzero(self._output >= self._output.max() - 2e-3 * self._range)[-1]) + 1
         last = min(INTERVALS, int(2.5 * active) + 1)  # room for trajectories that put the peak off
         lower = self._surviving(self.peak - 0.02 * self._range, 0.0)[:, : last + 1]
-        gate = _gate(self._path[: last + 1], active, self._states[:, : last + 1][lower])
+        gate = _gate(self.path[: last + 1], active, self._states[:, : last + 1][lower])
         return self._plan(self.peak, last, *gate)
 
     def for_level(self, level: float) -> Plan:
@@ -64,14 +73,19 @@ class Planner:
         last = INTERVALS if self._refundable.any() else int(1.1 * alive.sum(axis=1).max()) + 1
         return self._plan(beyond, min(last, INTERVALS))._replace(ceiling=level)
 
+    def visited(self) -> Float[np.ndarray, "points 1+n"]:
+        """Times and states on the scouts' ways, for as long as they are near the peak and the budgets."""
+        scout, step = np.nonzero(self._surviving(self.peak + 0.2 * self._range, 1.0))
+        return np.c_[np.r_[self._times[step], self._times], np.vstack([self._states[scout, step], self.path])]
+
     def _plan(self, level: float, last: int, gate: int | None = None, edge: float = 0.0) -> Plan:
-        states = np.concatenate([self._states, self._path[None]])[:, : last + 1]
+        states = np.concatenate([self._states, self.path[None]])[:, : last + 1]
         alive = np.vstack([self._surviving(level, OVERSPEND), self._output <= level])[:, : last + 1]
         if gate is not None:
             alive &= _outward(states, gate) < edge * (1, -1)[gate % 2]
         alive[:, 0] = True
         seen = states[np.logical_and.accumulate(alive, axis=1)]
-        box = np.array([_widened(state.min(), state.max()) for state in seen.T])
+        box = np.array([_widened(state.min(), state.max(), self._margin) for state in seen.T])
         if gate is not None:
             box.flat[gate - 1] = edge
         return Plan(box, float(self._times[last]), gate, level, self._range)
@@ -87,9 +101,9 @@ def _outward(states: np.ndarray, ending: int) -> np.ndarray:
     return states[..., (ending - 1) // 2] * (1, -1)[ending % 2]
 
 
-def _widened(low: float, high: float) -> tuple[float, float]:
+def _widened(low: float, high: float, share: float) -> tuple[float, float]:
     """A state that keeps its sign is not let near 0, where the model may be singular or at rest."""
-    margin = 0.25 * (high - low) or 0.1 * abs(low) or 1.0
+    margin = share * (high - low) or 0.1 * abs(low) or 1.0
     least, most = low / 8 if low > 0 else -np.inf, high / 8 if high < 0 else np.inf
     return max(low - margin, least), min(high + margin, most)
 

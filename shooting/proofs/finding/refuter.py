@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from shooting.proofs.finding.drift import Task
+from shooting.proofs.finding.drift import TOO_LARGE, Task
 from shooting.proofs.finding.interior import maximise
 from shooting.proofs.finding.levels import Ladder
 from shooting.proofs.finding.meshing import first_mesh, lined_up, refined, thresholds
@@ -28,7 +28,7 @@ class Refuter:
         self.stuck = ""  # why no further programme can be set up
         self._marks = [np.zeros(0)] * len(self.mesh)
         self._coarser: Mesh | None = None
-        self._full = False
+        self._full, self._cells = False, cells
 
     def rows(self) -> Rows:
         """The programme for the next attempt."""
@@ -42,6 +42,11 @@ class Refuter:
         try:
             rows = self.rows()
         except NoProof as reason:
+            if self._coarser is None and self.part is None and self._cells > 1 and str(reason) == TOO_LARGE:
+                self._cells = 2 * self._cells // 3
+                self.mesh = first_mesh(self.plan, self._cells, timed=self.task.degrees[0] > 0)
+                self._marks = [np.zeros(0)] * len(self.mesh)
+                return
             self.stuck, self._full = "" if self._coarser else str(reason), True
             self.mesh, self._coarser = self._coarser or self.mesh, None
             return

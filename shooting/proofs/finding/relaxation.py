@@ -117,7 +117,7 @@ def relax(sampler: Sampler, setting: Setting, deadline: Deadline) -> Solution | 
     units[outputs] = max(units[outputs].max(), units[running].sum() * numbers.horizon / slabs)
     units = _positive(units)
     means /= units[:, None]
-    misses, gradients = map(np.array, zip(*map(sampler.terminal, tangents[:, -1]), strict=True))
+    misses, gradients = sampler.terminal(tangents[:, -1])
     end_units = _positive(np.abs(gradients * scale).max(axis=(0, 2)))
     misses = (misses - (gradients @ tangents[:, -1, :, None])[..., 0]) / end_units
     gradients = gradients * scale / end_units[:, None]

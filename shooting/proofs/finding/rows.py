@@ -34,9 +34,9 @@ class Rows:
         self.offset = limits[:1].sum()
 
         blocks = [self._drift_block(), *(self._ending_block(ending, level) for ending in task.endings)]
-        blocks.append(_between(self._numbering.ravel(), -CEILING, CEILING))
-        blocks.append(_between(np.r_[self._multipliers, leak], 0.0, CEILING**2))
-        blocks.append(_between(weights, 0.0, 1.0))
+        blocks.append(Block.between(self._numbering.ravel(), -CEILING, CEILING))
+        blocks.append(Block.between(np.r_[self._multipliers, leak], 0.0, CEILING**2))
+        blocks.append(Block.between(weights, 0.0, 1.0))
         if len(weights) > 1:
             blocks.append(Block(-np.ones((1, 1, len(weights))), weights[None], np.ones((1, 1))))
 
@@ -109,11 +109,3 @@ class Rows:
         index[axis] = side % spline.cells[axis]
         entries = -spline.to_bernstein(index, (axis, side))
         return Block(entries, spline.local(self._numbering, index), np.zeros(entries.shape[:2]))
-
-
-def _between(columns: np.ndarray, low: float, high: float) -> Block:
-    entries, constant = (
-        np.tile([[1.0], [-1.0]], (len(columns), 1, 1)),
-        np.tile([-low, high], (len(columns), 1)),
-    )
-    return Block(entries, columns[:, None], constant)

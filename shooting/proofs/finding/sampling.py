@@ -40,10 +40,10 @@ class Sampler:
         """The Hessian in x of their weighted sum."""
         return self._in_chunks(_bends, t, x, u, weights)
 
-    def terminal(self, x: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
+    def terminal(self, x: Float[np.ndarray, "*points n"]) -> tuple[np.ndarray, np.ndarray]:
         """The terminal equalities and then the inequalities, and their Jacobian."""
-        values, slopes = _terminal(self.folded, x, self.numbers.params)
-        return np.asarray(values), np.asarray(slopes)
+        both = self._in_chunks(_terminal, 0.0, x)
+        return both[..., 0], both[..., 1:]
 
     def start(self, x: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
         """The first state under the free parameters in `x`, and its Jacobian in those."""
@@ -85,7 +85,7 @@ def probe(sampler: Sampler) -> Structure:
 
     slopes = sampler.slopes(t[0], x, u)
     bends = differs(slopes, [1, -1]) | ~np.isfinite(slopes).all(axis=0)
-    ends = np.array([[sampler.terminal(point)[1] for point in points[:8]] for points in x])
+    ends = sampler.terminal(x)[1]
     curved, rough = np.zeros((2, m), dtype=bool)
     for i, own in enumerate(np.eye(m, dtype=bool)):
         along = sampler.values(t[0], x[0], np.where(own, np.linspace(u[0], u[1], 4), u[0]))
@@ -129,8 +129,8 @@ def _start(folded: Folded, x: Array, p: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def _terminal(folded: Folded, x: Array, p: Array) -> tuple[Array, Array]:
+def _terminal(folded: Folded, t: Array, x: Array, p: Array) -> Array:
     def constraints(x: Array) -> Array:
         return jnp.concatenate([folded.terminal_eq(x, p), folded.terminal_ineq(x, p)])
 
-    return constraints(x), jax.jacfwd(constraints)(x)
+    return jax.vmap(lambda x: jnp.column_stack([constraints(x), jax.jacfwd(constraints)(x)]))(x)

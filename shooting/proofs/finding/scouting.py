@@ -92,7 +92,7 @@ def _best(sampler: Sampler, scouts: Scouts) -> Scouts:
     )
     if not len(finite):
         raise NoProof("no trajectory could be integrated to the horizon, so there is no region to work in")
-    misses = np.array([sampler.terminal(x)[0] for x in scouts.states[finite, -1]])
+    misses = sampler.terminal(scouts.states[finite, -1])[0].copy()
     misses[:, : sampler.equations.equalities] = np.abs(misses[:, : sampler.equations.equalities])
     overspent = scouts.spent[finite, -1] - sampler.numbers.limits
     misses = np.maximum(np.c_[misses, overspent, scouts.broken[finite].max(axis=1)], 0)

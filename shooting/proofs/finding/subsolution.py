@@ -4,7 +4,7 @@ import numpy as np
 
 from shooting.proofs.finding.drift import Task
 from shooting.proofs.finding.outcome import OUT_OF_TIME, Deadline, NoProof, Proof
-from shooting.proofs.finding.planning import Plan, Planner
+from shooting.proofs.finding.planning import Plan, Planner, refundable
 from shooting.proofs.finding.refuter import Refuter
 from shooting.proofs.finding.sampling import Sampler, Structure
 from shooting.proofs.trusted.model import Model
@@ -15,6 +15,7 @@ from shooting.results.run import Run
 DEGREES = {1: (0, 4), 2: (2, 3), 3: (2, 2), 4: (1, 2)}  # in time and in the states
 CELLS = {1: 16, 2: 10, 3: 6, 4: 3}  # along each axis of the first mesh
 PIECES = {1: 32, 2: 16, 3: 6, 4: 4}  # of the controls that enter nonlinearly, taken together
+TRIAL, PASS = 0.08, 0.7  # a trial's share of the time, and the share of the rise that it must prove
 
 
 def find_subsolution(
@@ -25,10 +26,14 @@ def find_subsolution(
     run: Run | None,
     floor: float,
     deadline: Deadline,
+    trial: bool = False,
 ) -> Proof:
-    """Prove a level above `floor`, with functions of time and the `followed` states."""
+    """Prove a level above `floor`, with functions of time and the `followed` states.
+
+    On `trial`, it gives up early unless it does well, so that another method may have the time.
+    """
     model = model.following(followed)
-    planner = Planner(sampler, followed, run, _refundable(model), Deadline(deadline.left / 5))
+    planner = Planner(sampler, followed, run, refundable(model), Deadline(deadline.left / 5))
     if (rise := planner.peak - floor) <= 0:
         raise NoProof("no trajectory was seen to rise above it")
     main = Campaign(model, structure, planner.for_the_peak(), floor)
@@ -42,6 +47,10 @@ def find_subsolution(
         campaign.advance(Deadline(seconds))
         return campaign.reached
 
+    if trial and main.plan.gate is None:
+        main.advance(deadline, pause=(1 - TRIAL) * deadline.left)
+        if main.proved < floor + PASS * rise:
+            return main.proof(followed, finished=True)
     # Where the peak proves hard, and with three states it always does, nearer goals give something.
     if model.states < 3:
         main.advance(deadline, pause=0.6 * deadline.left)
@@ -58,7 +67,8 @@ def find_subsolution(
         for share in (1.1, 1.5, 3, 10):
             if deadline.left <= 0 or not aim_at(planner.for_level(floor + share * rise), deadline.left):
                 break
-    return best().proof(followed, finished=main.finished and (planner.attained or best().finished))
+    proof = best().proof(followed, finished=main.finished and (planner.attained or best().finished))
+    return proof._replace(tight=proof.lower >= floor + PASS * rise)
 
 
 class Campaign:
@@ -70,7 +80,7 @@ class Campaign:
         self.model, self.structure, self.plan, self._floor = model, structure, plan, floor
         endings = list(range(2 * model.states + 1))
         first = plan.ceiling - 0.03 * (plan.ceiling - floor) if first is None else first
-        if plan.gate is None and not _refundable(model).any():
+        if plan.gate is None and not refundable(model).any():
             self.refuters = [self._refuter(endings, True, first)]
         else:
             # A good trajectory's ending needs a fine V. The others are far from optimal, and cheap to refute.
@@ -125,7 +135,3 @@ class Campaign:
         in_time, in_states = DEGREES[n + timed]
         task = Task(endings, [in_time * timed] + [in_states] * n, limits, pieces.tolist(), order=2)
         return Refuter(self.model, self.plan, task, CELLS[n + timed], self._floor, level)
-
-
-def _refundable(model: Model) -> np.ndarray:
-    return np.array(refunds(model)) > 1e-9 * np.abs(model.numbers.limits) + 1e-100

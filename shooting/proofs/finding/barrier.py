@@ -1,0 +1,109 @@
+"""Find a proof by barriers: step the level toward the ceiling, and enlarge the part that holds it back."""
+
+from math import comb
+
+import numpy as np
+from jaxtyping import Bool
+
+from shooting.proofs.finding.fencing import fenced, linked_states
+from shooting.proofs.finding.fitting import Fitter
+from shooting.proofs.finding.outcome import OUT_OF_TIME, Deadline, NoProof, Proof
+from shooting.proofs.finding.planning import Plan, Planner, refundable
+from shooting.proofs.finding.sampling import Sampler, Structure
+from shooting.proofs.trusted.barrier import MAX_STATES
+from shooting.proofs.trusted.interval import Refusal
+from shooting.proofs.trusted.model import Model
+from shooting.results.run import Run
+
+# The most terms in x, and the slabs times the states, at each size.
+TIMED = ((36, 18), (70, 18), (90, 24), (130, 36), (220, 60))
+STEADY = ((90, 0), (130, 0), (220, 0), (330, 0))
+GROWTH = 4.0  # about how many times as long an attempt takes at the next size
+HIGHEST_DEGREE = 14
+MAX_CONTROLS = 4  # each at least doubles the checker's work
+MARGIN = 0.08  # of the box, around the scouts: a polynomial spends its degree on all of it
+STRIDE = 0.55  # of the way from the level that is proved to the ceiling
+RETREAT = 0.7  # of the step, after a failure
+TOLERANCE = 5e-3  # of the rise
+
+
+def find_barrier(
+    model: Model, sampler: Sampler, structure: Structure, run: Run | None, floor: float, deadline: Deadline
+) -> Proof:
+    """Prove a level between `floor` and the peak of the best trajectory known."""
+    states, links = linked_states(model, sampler)
+    if len(states) > MAX_STATES:
+        raise NoProof(f"the output depends on {len(states)} states where a barrier can take {MAX_STATES}")
+    if model.controls > MAX_CONTROLS:
+        raise NoProof(f"a barrier can take {MAX_CONTROLS} controls")
+    planner = Planner(
+        sampler, states, run, refundable(model.following(states)), Deadline(deadline.left / 10), MARGIN
+    )
+    if planner.peak <= floor:
+        raise NoProof("no trajectory was seen to rise above it")
+    plan = planner.for_the_peak()
+    owners = np.arange(2 * len(states) + 1) == plan.gate
+    parts = [_Part(model, sampler, structure, plan, planner, owners == k, k) for k in range(1 + owners.any())]
+    proved, step, misses, data, checking = floor, STRIDE * (plan.ceiling - floor), 0, None, 0.0
+    order = parts[::-1]
+    # Time is kept for the checker: once for a check that has begun, and once for the whole proof.
+    while (left := deadline.left - 2 * checking) > 0 and step > TOLERANCE * (plan.ceiling - floor):
+        region = fenced(model, states, links, plan, level := proved + step)
+        found: dict[str, np.ndarray] = {}
+        for part in list(order):
+            before = deadline.left
+            try:
+                barrier = part.fitter.refute(region, level, Deadline(before - 2 * checking))
+            except (Refusal, np.linalg.LinAlgError):
+                if data is None:
+                    raise
+                barrier = None
+            part.took = max(part.took, before - deadline.left)
+            if barrier is None:
+                order.insert(0, order.pop(order.index(part)))
+                misses += 1
+                if not part.grow(deadline.left) or (misses > 1 and data is None):
+                    step *= RETREAT
+                break
+            found |= {f"part{parts.index(part)}_{name}": a for name, a in barrier._asdict().items()}
+        else:
+            proved, checking = level, sum(part.fitter.checking for part in parts)
+            step = min(1.5 * step, STRIDE * (plan.ceiling - proved))
+            data = found | {"states": np.array(states), "box": region.box, "links": links}
+    if data is None:
+        raise NoProof("no barrier was found" + f", and {OUT_OF_TIME}" * (left <= 0))
+    degree = max(int(data[f"part{k}_powers"].max()) for k in range(len(parts)))
+    return Proof(proved, "barrier", data | {"owners": 1 * owners}, f"a barrier of degree {degree}", left > 0)
+
+
+class _Part:
+    """A fitter and the sizes that it has yet to take."""
+
+    def __init__(
+        self,
+        model: Model,
+        sampler: Sampler,
+        structure: Structure,
+        plan: Plan,
+        planner: Planner,
+        owned: Bool[np.ndarray, " endings"],
+        gate: int,
+    ) -> None:
+        self.fitter = Fitter(model, sampler, structure, planner, plan, np.flatnonzero(owned).tolist())
+        self.took, n = 0.0, len(plan.box)  # seconds, for the longest attempt at this size
+        # The time at which a trajectory leaves by the gate is of no account, unless the model reads it.
+        sizes = STEADY if gate and structure.autonomous else TIMED
+        degrees = range(2, HIGHEST_DEGREE + 1)
+        self._sizes = sorted(
+            {
+                (max((d for d in degrees if comb(n + d, n) <= terms), default=2), slabs // n)
+                for terms, slabs in sizes
+            }
+        )
+        self.grow(np.inf)
+
+    def grow(self, seconds: float) -> bool:
+        if able := bool(self._sizes) and seconds > GROWTH * self.took:
+            self.fitter.resize(*self._sizes.pop(0))
+            self.took = 0.0
+        return able

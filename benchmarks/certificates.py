@@ -1,6 +1,6 @@
 """What `certify` proves on the corpus, and how long finding and checking take.
 
-    python -m benchmarks.certificates [NAME ...] [--time-limit S] [--runs FOLDER]
+    python -m benchmarks.certificates [NAME ...] [--time-limit S] [--runs FOLDER | --unguided]
     python -m benchmarks.certificates --solvers
 
 A name is a problem's or a corpus's. Each problem is solved first, so the search has the whole limit; with
@@ -34,6 +34,12 @@ def timed(function, *arguments, **keywords):
     return function(*arguments, **keywords), time.perf_counter() - start
 
 
+NO_GUIDE = shooting.Run(
+    status="warm_start_failed", message="", lower=-np.inf, upper=np.inf, steps=(), sensitivities={},
+    params={}, state_names=(), control_names=(), _trajectories=None,
+)  # fmt: skip
+
+
 def run_of(name, case, folder):
     if folder and (folder / f"{name}.npz").exists():
         return shooting.load(folder / f"{name}.npz")
@@ -44,12 +50,12 @@ def run_of(name, case, folder):
     return run
 
 
-def corpus(names, time_limit, folder):
+def corpus(names, time_limit, folder, unguided):
     print("| Problem | Method | Optimum | Proved | Short by, of scale | Search, s | Check, s |")
     print("|---|---|---|---|---|---|---|")
     for name in names:
         case = case_named(name)
-        run = run_of(name, case, folder)
+        run = NO_GUIDE if unguided else run_of(name, case, folder)
         certificate, search = timed(shooting.certify, case.problem, run, time_limit=time_limit)
         accepted, check = timed(shooting.verify, case.problem, certificate)
         short = (case.optimum - certificate.lower) / case.scale
@@ -133,6 +139,7 @@ def main():
     parser.add_argument("names", nargs="*", metavar="NAME", default=["basic"])
     parser.add_argument("--runs", type=Path, metavar="FOLDER")
     parser.add_argument("--time-limit", type=float, default=60.0)
+    parser.add_argument("--unguided", action="store_true", help="do not solve, and give no run")
     parser.add_argument("--solvers", action="store_true")
     arguments = parser.parse_args()
     names = [each for given in arguments.names for each in CORPORA.get(given, [given])]
@@ -142,7 +149,7 @@ def main():
         with np.errstate(all="ignore"), threadpool_limits(1):
             solvers(arguments.time_limit)
     else:
-        corpus(names, arguments.time_limit, arguments.runs)
+        corpus(names, arguments.time_limit, arguments.runs, arguments.unguided)
 
 
 if __name__ == "__main__":

@@ -95,7 +95,7 @@ class _Search:
             self.reasons.append(OUT_OF_TIME)
             return
         try:
-            model.refuse("all but the coarsest proof", "a free horizon", "an infinite bound on a control")
+            model.refuse("a method other than a tube", "a free horizon", "an infinite bound on a control")
             self._prove_closely()
         except Refusal as refusal:
             self.reasons.append(str(refusal))

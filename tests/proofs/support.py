@@ -14,7 +14,7 @@ from scipy.integrate import solve_ivp
 import shooting
 from shooting import Budget, Problem
 from shooting.proofs.checker import initial_value
-from shooting.proofs.finding import outcome
+from shooting.proofs.finding import barrier, outcome
 from shooting.proofs.finding.barrier import find_barrier
 from shooting.proofs.finding.duality import find_duality
 from shooting.proofs.finding.guide import states_that_matter
@@ -83,7 +83,8 @@ def ticking_clock():
 
 def found_by(method, problem, seconds, run=None):
     """A certificate by this method, though `certify` might prefer another. It has not been verified."""
-    with ticking_clock(), quiet_numerics():
+    small = mock.patch.object(barrier, "TIMED", ((21, 4), (36, 6)))  # the real sizes are for minutes
+    with ticking_clock(), quiet_numerics(), small:
         model, deadline = Model(problem), outcome.Deadline(seconds)
         floor = initial_value(model)
         if method == "tube":

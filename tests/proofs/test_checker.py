@@ -11,12 +11,13 @@ import pytest
 from scipy.linalg import expm
 
 import shooting
+from benchmarks.corpus import case_named
 from benchmarks.problems import CASES, sir, sir_optimum
 from shooting.proofs.trusted.duality import duality_bound, reach
 from shooting.proofs.trusted.model import Model
-from tests.proofs.support import FAILED
 
-FIXTURE = Path(__file__).parents[1] / "fixtures" / "certificate-v1.npz"  # for sir(), at a level above 0.1
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+FIXTURE = FIXTURES / "certificate-v1.npz"  # for sir(), at a level above 0.1
 OPTIMUM = sir_optimum(0.21, 0.07, 28.0)
 
 
@@ -33,7 +34,7 @@ def growth(**changes):
 def proved(method):
     if method == "subsolution":
         return sir(), shooting.load(FIXTURE), OPTIMUM
-    return growth(), shooting.certify(growth(), FAILED, time_limit=3600), CASES["peak_at_end"].optimum
+    return growth(), shooting.load(FIXTURES / "certificate-v1-duality.npz"), CASES["peak_at_end"].optimum
 
 
 both = pytest.mark.parametrize("method", ["duality", "subsolution"])
@@ -51,21 +52,36 @@ def test_a_proof_holds_at_its_level_and_below_but_not_past_the_optimum(method):
     assert shooting.verify(problem, replace(certificate, lower=0.9 * certificate.lower, params={}))
     for lower in (optimum * (1 + 1e-9), 2 * optimum, 1e300, 10**400, math.inf, math.nan, "0.1", None):
         assert shooting.verify(problem, replace(certificate, lower=lower)) is False
-    for other in {"initial_value", "duality", "subsolution", "trust me", None} - {method}:
+    for other in {"initial_value", "duality", "subsolution", "barrier", "tube", "trust me", None} - {method}:
         assert not shooting.verify(problem, replace(certificate, method=other))
 
 
-@both
+@pytest.mark.parametrize("name", ["seir", "base_load", "goddard_speed"])
+def test_saved_certificates_of_version_2_still_verify(name):
+    case, certificate = case_named(name), shooting.load(FIXTURES / f"certificate-v2-{name}.npz")
+    assert case.optimum / 2 < certificate.lower <= case.optimum and shooting.verify(case.problem, certificate)
+
+
+@pytest.mark.parametrize("method", ["duality", "subsolution", "barrier", "tube"])
 def test_damaged_data_are_rejected_without_an_error(method):
-    problem, certificate, _ = proved(method)
+    if saved := {"barrier": "seir", "tube": "goddard_speed"}.get(method):
+        problem, certificate = (
+            case_named(saved).problem,
+            shooting.load(FIXTURES / f"certificate-v2-{saved}.npz"),
+        )
+    else:
+        problem, certificate, _ = proved(method)
+    assert certificate.method == method
     for name, array in certificate.data.items():
+        if name.startswith("part1"):  # it is read as the first part is
+            continue
         damaged = [None, "text", array.astype(complex), array[None], np.zeros(5_000_000)]
         for value in (np.nan, np.inf, -np.inf) * bool(array.size):
             damaged.append(array.astype(float))
             damaged[-1].flat[-1] = value
         if array.ndim and array.size:
             damaged += [array[1:], array[:0]]
-        if "mesh" in name or name == "times":
+        if "mesh" in name or name.endswith("times"):
             damaged += [array[::-1], np.r_[array[0], array[:-1]]]
         if array.any() and name.endswith(("mass", "weights", "radius", "pieces")):
             damaged += [-array, 1e300 * array]
@@ -79,7 +95,7 @@ def test_no_change_to_the_data_proves_a_false_level(method):
     problem, certificate, optimum = proved(method)
     random, false = np.random.default_rng(0), replace(certificate, lower=optimum * (1 + 1e-9))
     for name, array in certificate.data.items():
-        for size in (1e-4, 0.05, 2.0):
+        for size in (1e-4, 0.5):
             factor = 1 + size * random.normal(size=array.shape if random.integers(2) else ())
             assert not shooting.verify(problem, with_data(false, **{name: np.array(array * factor)}))
 

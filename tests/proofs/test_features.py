@@ -126,7 +126,19 @@ MONOTONE = {
     ),
 }
 
-CASES = {"duality": LINEAR, "subsolution": NONLINEAR, "barrier": NONLINEAR, "tube": MONOTONE}
+CONSERVED = {
+    "a conserved sum": Case(  # the second state is not followed, but the two always sum to 0
+        dict(
+            dynamics=lambda t, x, u, p: u * (1 + x[0] ** 2) * np.array([1, -1]),
+            x0=[0.0, 0.0],
+            terminal_ineq=lambda x, p: x[1] + 0.6,
+        ),
+        0.6,
+        [dict(dynamics=lambda t, x, u, p: u * (1 + x[0] ** 2) * np.array([1, -1]) - np.array([0, 0.3]))],
+    )
+}
+
+CASES = {"duality": LINEAR, "subsolution": NONLINEAR, "barrier": NONLINEAR | CONSERVED, "tube": MONOTONE}
 CLAIMS = {  # each would raise the bound, if the checker took it on trust
     "costate": lambda a: 1.1 * a,
     "value": lambda a: a + 1e3 * (np.arange(len(a)) == 0).reshape(-1, *[1] * (a.ndim - 1)),

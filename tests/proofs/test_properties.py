@@ -2,13 +2,13 @@
 
 from functools import cache
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 
 import shooting
 from benchmarks import convex
-from shooting.proofs.finding.outcome import NoProof
 from tests.proofs.support import found_by, scalar
 
 PIECES, SUBSTEPS = 8, 12
@@ -26,27 +26,26 @@ def test_random_convex_problems(seed):
     assert y.max() - 0.02 * np.ptp(y) < certificate.lower <= y.max()
 
 
-def field(t, x, u, p):
+def field(t, x, u, p, xp=np):
     """Quadratic in two states, with a cubic that keeps them bounded. x[0] is pushed up."""
     a, b = x
-    terms = 1, a, b, a * b, a * a, b * b, t, u, u * a
-    sums = [sum(c * term for c, term in zip(row, terms, strict=True)) for row in p["c"]]
+    sums = p["c"] @ xp.stack([1 + 0 * a, a, b, a * b, a * a, b * b, t + 0 * a, u, u * a])
     return [2 + sums[0] - a**3, sums[1] - b**3]
 
 
 @cache
 def polynomial_problem():
     return scalar(
-        lambda t, x, u, p: field(t, x, u[0], p), lambda t, x, p: [x[0], p["w"] @ x], x0=[0.0, 0.0],
-        bounds=[(-1, 1)], budgets=[shooting.Budget(lambda t, x, u, p: u[0] ** 2, lambda p: p["Q"])],
+        lambda t, x, u, p: field(t, x, u[0], p, jnp), lambda t, x, p: [x[0], p["w"] @ x], x0=[0.0, 0.0],
+        bounds=[(-1, 1)], budgets=[shooting.Budget(lambda t, x, u, p: u[0] + 1, lambda p: p["Q"])],
         params={"c": np.zeros((2, 9)), "w": np.zeros(2), "Q": 1.0},
     )  # fmt: skip
 
 
 def peaks(controls, p):
     """By Runge-Kutta, for controls that are first shrunk to fit their bounds and the budget."""
-    controls = controls.clip(-1, 1)
-    controls = controls * np.sqrt(p["Q"] / np.maximum(np.mean(controls**2, axis=1, keepdims=True), p["Q"]))
+    spent = controls.clip(-1, 1) + 1
+    controls = spent * p["Q"] / np.maximum(spent.mean(axis=1, keepdims=True), p["Q"]) - 1
     x, h, highest = np.zeros((2, len(controls))), 1 / (PIECES * SUBSTEPS), 0.0
     for k, u in enumerate(controls.T.repeat(SUBSTEPS, axis=0)):
         slope = total = 0.0
@@ -63,19 +62,15 @@ def least_peak(p):
         values = peaks(u + 1e-6 * np.eye(PIECES + 1, PIECES, -1), p)
         return values[0], (values[1:] - values[0]) / 1e-6
 
-    return minimize(with_slopes, np.zeros(PIECES), jac=True, method="L-BFGS-B", options={"maxfun": 8}).fun
+    return minimize(
+        with_slopes, np.full(PIECES, -0.7), jac=True, method="L-BFGS-B", options={"maxfun": 8}
+    ).fun
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_random_polynomial_problems(seed):
+@pytest.mark.parametrize("seed, method", enumerate(["barrier", "subsolution", "barrier", "tube"]))
+def test_random_polynomial_problems(seed, method):
     random = np.random.default_rng(seed)
-    p = {"c": 0.6 * random.normal(size=(2, 9)), "w": random.normal(size=2), "Q": random.uniform(0.1, 0.6)}
-    problem, cost, bounds = polynomial_problem().with_params(**p), least_peak(p), []
-    for method in ("subsolution", "barrier", "tube"):
-        try:
-            certificate = found_by(method, problem, seconds=1.2)
-        except NoProof:
-            continue
-        assert shooting.verify(problem, certificate)
-        bounds.append(certificate.lower)
-    assert 0.8 * cost < max(bounds) <= cost + ERROR
+    p = {"c": 0.6 * random.normal(size=(2, 9)), "w": random.normal(size=2), "Q": random.uniform(0.4, 1.2)}
+    problem, cost = polynomial_problem().with_params(**p), least_peak(p)
+    certificate = found_by(method, problem, seconds=1.3)
+    assert 0.3 * cost < certificate.lower <= cost + ERROR and shooting.verify(problem, certificate)

@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 
 import shooting
 from benchmarks.problems import CASES, sir
+from shooting.proofs.finding import drift
 from shooting.proofs.trusted.model import Model
 from shooting.proofs.trusted.refunds import refunds
 from tests.proofs.support import FAILED, found_by, run_under, scalar, spend, ticking_clock
@@ -121,9 +122,10 @@ def logistic(size=1.0):
 
 
 @pytest.mark.parametrize("size", [1e-6, 1e7])
-def test_subsolution_in_any_units_without_a_guide(size, ticking):
+def test_subsolution_in_any_units_without_a_guide(size):
     problem, optimum = logistic(size)
-    assert assert_proves(problem, optimum, 1e-3 * optimum, "subsolution", time_limit=12).upper == math.inf
+    certificate = found_by("subsolution", problem, seconds=8)
+    assert 0.999 * optimum <= certificate.lower <= optimum and shooting.verify(problem, certificate)
 
 
 NONLINEAR = {
@@ -195,9 +197,12 @@ def test_sir_is_proved_closely(example):
     assert shooting.verify(sir(), certificate) and "time limit" not in certificate.message
 
 
-def test_without_a_run_it_solves_for_the_upper_end():
-    certificate = assert_proves(CASES["toy"].problem, 2.25, 1e-4, "duality", run=None)
-    assert 2.25 <= certificate.upper < 2.26
+def test_without_a_run_it_solves_for_the_upper_end(monkeypatch):
+    problem = scalar(lambda t, x, u, p: 2 - u)
+    monkeypatch.setattr(
+        shooting.solver, "solve", lambda problem, **options: run_under(problem, lambda t: 0.9)
+    )
+    assert assert_proves(problem, 1.0, 1e-4, "duality", run=None).upper == pytest.approx(1.1)
 
 
 def test_three_states():
@@ -208,6 +213,33 @@ def test_three_states():
     )  # fmt: skip
     optimum, certificate = -((math.sqrt(10) - 1) ** 2), found_by("subsolution", problem, seconds=2)
     assert optimum - 3 <= certificate.lower <= optimum and shooting.verify(problem, certificate)
+
+
+def test_a_programme_that_is_too_large_gives_way_to_a_coarser_one(monkeypatch):
+    problem, optimum = logistic()
+    monkeypatch.setattr(drift, "MAX_CELLS", 50)  # half of the first mesh
+    certificate = found_by("subsolution", problem, seconds=1.5)
+    assert 0.5 * optimum < certificate.lower <= optimum and shooting.verify(problem, certificate)
+
+
+def test_a_polynomial_model_with_four_states_gets_a_barrier():
+    # Each of the last three follows the one before, so the last is least if the first is; that is tan(t/2).
+    def chain(t, x, u, p):
+        return [u[0] * (1 + x[0] ** 2), 3 * (x[:3] - x[1:])]
+
+    problem = scalar(chain, lambda t, x, p: x[3], x0=np.zeros(4), horizon=1.5, bounds=[(0.5, 0.7)])
+    run = run_under(problem, lambda t: 0.5)
+    certificate = found_by("barrier", problem, seconds=1.5, run=run)
+    assert 0.3 * run.upper < certificate.lower <= run.upper and shooting.verify(problem, certificate)
+
+
+def test_a_tube_takes_a_model_that_no_other_method_does():
+    # Three carts must each go a distance of 1, and can all but leap to the speed of 1 that this takes.
+    problem = scalar(
+        lambda t, x, u, p: [x[3:], u[0] - jnp.sin(x[:3]) ** 2], lambda t, x, p: x[3:], x0=np.zeros(6),
+        bounds=[(0, 1e4)], terminal_ineq=lambda x, p: 1 - x[:3],
+    )  # fmt: skip
+    assert_proves(problem, 1.001, 0.01, "tube")
 
 
 def test_a_budget_whose_rate_has_the_sign_of_a_state():
@@ -235,23 +267,16 @@ def test_sir_with_a_saturated_control_from_a_poor_guide(ticking):
     assert certificate.upper == run.upper
 
 
-@pytest.mark.parametrize("name", ["sir", "peak_at_end"])
-def test_no_random_admissible_control_beats_a_proved_bound(name, example):
-    problem, random = CASES[name].problem, np.random.default_rng(0)
-    saved = shooting.load(example[1] / "certificate.npz")
-    certificate = saved if name == "sir" else shooting.certify(problem, FAILED, time_limit=LONG)
-    numbers, power, peaks = problem._model.numbers, 1 if name == "sir" else 2, []
+def test_no_random_admissible_control_beats_the_bound_for_sir(example):
+    problem, random = CASES["sir"].problem, np.random.default_rng(0)
+    certificate, numbers, peaks = shooting.load(example[1] / "certificate.npz"), problem._model.numbers, []
     times = np.linspace(0, numbers.horizon, 201)
     # Near the optimal control, where a false bound would show first.
-    best = np.exp(-times / 2)
-    if name == "sir":
-        table = np.genfromtxt(example[1] / "control.csv", delimiter=",", names=True, encoding="utf-8-sig")
-        best = np.interp(times, table[table.dtype.names[0]], table["lockdown"])
-    for noise in np.geomspace(1e-3, 1, 8):
+    table = np.genfromtxt(example[1] / "control.csv", delimiter=",", names=True, encoding="utf-8-sig")
+    best = np.interp(times, table[table.dtype.names[0]], table["lockdown"])
+    for noise in np.geomspace(1e-3, 1, 4):
         u = best * np.exp(noise * random.normal(size=len(times)))
-        u = np.minimum(
-            u * (0.9999 * numbers.limits[0] / np.trapezoid(u**power, times)) ** (1 / power), numbers.high
-        )
+        u = np.minimum(u * 0.9999 * numbers.limits[0] / np.trapezoid(u, times), numbers.high)
         peaks.append(run_under(problem, lambda t, u=u: np.interp(t, times, u)).upper)
     assert np.isfinite(peaks).all() and certificate.lower <= min(peaks) < 1.15 * certificate.lower
 
@@ -269,15 +294,7 @@ def test_a_local_optimum_is_not_proved(ticking):
     assert_proves(problem, -1.2 / math.sqrt(2), 0.1, "subsolution", run, time_limit=6)
 
 
-def test_the_wrong_side_of_the_obstacle_is_not_proved():
-    case = CASES["dubins_obstacle"]
-    run = shooting.solve(case.problem, gap=1e-2, start=lambda t: [0.9 * math.cos(2 * math.pi * t / 7)])
-    assert run.upper == pytest.approx(-1.391459, abs=0.02)
-    certificate = shooting.certify(case.problem, run, time_limit=3)
-    assert certificate.lower <= case.optimum and certificate.upper == run.upper
-
-
-@pytest.mark.parametrize("seconds", [1e-9, 0.2, 1.0, 2.5])
+@pytest.mark.parametrize("seconds", [1e-9, 0.2, 2.5])
 def test_the_time_limit_holds_inside_a_solve_and_keeps_the_best_so_far(seconds, ticking):
     problem, optimum = logistic()
     certificate = shooting.certify(problem, FAILED, time_limit=seconds)

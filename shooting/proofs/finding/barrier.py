@@ -15,13 +15,11 @@ from shooting.proofs.trusted.interval import Refusal
 from shooting.proofs.trusted.model import Model
 from shooting.results.run import Run
 
-# The most terms in x, and the slabs times the states, at each size.
+# The most terms in x, and the slabs for two states, at each size. More states leave time for fewer slabs.
 TIMED = ((36, 18), (70, 18), (90, 24), (130, 36), (220, 60))
 STEADY = ((90, 0), (130, 0), (220, 0), (330, 0))
-GROWTH = 4.0  # about how many times as long an attempt takes at the next size
 HIGHEST_DEGREE = 14
 MAX_CONTROLS = 4  # each at least doubles the checker's work
-MARGIN = 0.08  # of the box, around the scouts: a polynomial spends its degree on all of it
 STRIDE = 0.55  # of the way from the level that is proved to the ceiling
 RETREAT = 0.7  # of the step, after a failure
 TOLERANCE = 5e-3  # of the rise
@@ -36,9 +34,7 @@ def find_barrier(
         raise NoProof(f"the output depends on {len(states)} states where a barrier can take {MAX_STATES}")
     if model.controls > MAX_CONTROLS:
         raise NoProof(f"a barrier can take {MAX_CONTROLS} controls")
-    planner = Planner(
-        sampler, states, run, refundable(model.following(states)), Deadline(deadline.left / 10), MARGIN
-    )
+    planner = Planner(sampler, states, run, refundable(model.following(states)), Deadline(deadline.left / 10))
     if planner.peak <= floor:
         raise NoProof("no trajectory was seen to rise above it")
     plan = planner.for_the_peak()
@@ -94,16 +90,17 @@ class _Part:
         # The time at which a trajectory leaves by the gate is of no account, unless the model reads it.
         sizes = STEADY if gate and structure.autonomous else TIMED
         degrees = range(2, HIGHEST_DEGREE + 1)
-        self._sizes = sorted(
-            {
-                (max((d for d in degrees if comb(n + d, n) <= terms), default=2), slabs // n)
-                for terms, slabs in sizes
-            }
-        )
-        self.grow(np.inf)
+        highest = [max((d for d in degrees if comb(n + d, n) <= terms), default=2) for terms, _ in sizes]
+        counts = [slabs and max(4, int(slabs / max(n - 1, 1) ** 1.5)) for _, slabs in sizes]
+        self._sizes = sorted(set(zip(highest, counts, strict=True)))
+        # About how an attempt's time grows with the size.
+        self._work = [comb(n + degree, n) ** 2.5 * max(slabs, 1) for degree, slabs in self._sizes]
+        self.fitter.resize(*self._sizes[0])
 
     def grow(self, seconds: float) -> bool:
-        if able := bool(self._sizes) and seconds > GROWTH * self.took:
-            self.fitter.resize(*self._sizes.pop(0))
+        """Only if there is time for a success at the next size, which takes longer than a failure."""
+        if able := len(self._sizes) > 1 and seconds > 1.5 * self.took * self._work[1] / self._work[0]:
+            del self._sizes[0], self._work[0]
+            self.fitter.resize(*self._sizes[0])
             self.took = 0.0
         return able

@@ -34,7 +34,7 @@ from shooting.proofs.trusted.subdivision import Allowance
 ROUNDS = 50  # of the exchange, at one level
 FIRST_MU, LEAST_MU = 1 / 4, 1 / 128  # times the number of unknowns, in budgets
 RIDGE = 10.0  # of mu: without it V grows wild wherever no sample holds it
-TOLL = 0.3  # of mu: the slack asked for each unit of speed, since dips are deepest where the flow is fast
+TOLL = 1.2  # of mu, for the best trajectory: slack in proportion to speed, as dips are deepest in a fast flow
 DENSITY = 6  # random samples of the drift for each unknown
 SPEED = 3e7  # about how many coefficients the checker looks at in a second
 Unknowns = Float[np.ndarray, " v"]
@@ -63,6 +63,7 @@ class Fitter:
             np.diff(self._path[: len(self._clock)], axis=0) / np.ptp(plan.box, axis=1), axis=1
         )
         self._progress = np.r_[0, np.cumsum(moves * (plan.gate is None) + moves.mean() + 1e-100)]
+        self._length = max(1.0, np.abs(np.diff(self._path, axis=0) / np.ptp(plan.box, axis=1)).sum())
         allowed = model.numbers.limits + refunds(model)
         self._limits = {k: limit for k, limit in enumerate(allowed) if limit < 1e100}
         self._random, self._mu = np.random.default_rng(0), FIRST_MU
@@ -82,7 +83,7 @@ class Fitter:
         v, mu, close = conditions.adopted(*self._last) if self._last else None, self._mu, False
         for _ in range(ROUNDS):
             samples = {name: np.vstack([self._base[name], self._added[name]]) for name in self._names}
-            programme, offset = conditions.programme(samples, TOLL * mu)
+            programme, offset = conditions.programme(samples, TOLL * mu / self._length)
             programme.ridge = RIDGE * mu / conditions.inner
             v, more = centre(programme, programme.start if v is None else v, mu / conditions.inner, deadline)
             margin = float(programme.gain @ v - offset)
@@ -90,7 +91,7 @@ class Fitter:
             if margin + more + 2 * mu <= 0 or margin < mu <= LEAST_MU or deadline.left <= 0:
                 return None
             leaks, highest = self._exchange(conditions, v, samples, mu, thorough=close)
-            spare = margin - leaks.mean() - highest
+            spare = margin - np.average(leaks, weights=np.diff(conditions.times)) - highest
             close = spare > -5 * margin
             if margin < more / 2 and mu > LEAST_MU:
                 mu /= 2
@@ -193,7 +194,8 @@ class Fitter:
         leaks, highest = leaks + 0.45 * spare, highest + 0.2 * spare
         failed = self._doubts(conditions, barrier := conditions.barrier(v, leaks, highest), deadline)
         if 0 < len(failed) <= (len(leaks) + 1) / 2 and all(name == DRIFT for name, _ in failed):
-            leaks[[j for _, j in failed]] += 0.33 * spare * len(leaks) / len(failed)
+            slabs = [j for _, j in failed]
+            leaks[slabs] += 0.33 * spare * self.last_time / np.diff(conditions.times)[slabs].sum()
             failed = self._doubts(conditions, barrier := conditions.barrier(v, leaks, highest), deadline)
         return barrier if not failed and overspend(self.model, conditions.region, barrier) > 0 else None
 

@@ -38,9 +38,7 @@ class Planner:
         run: Run | None,
         refundable: Bool[np.ndarray, " budgets"],
         deadline: Deadline,
-        margin: float = 0.25,
     ) -> None:
-        self._margin = margin
         self._times = times = np.linspace(0, sampler.numbers.horizon, INTERVALS + 1)
         (_, states, self._outputs, self._spent, _), best = scout(sampler, run, deadline)
         if best is not None:
@@ -85,7 +83,7 @@ class Planner:
             alive &= _outward(states, gate) < edge * (1, -1)[gate % 2]
         alive[:, 0] = True
         seen = states[np.logical_and.accumulate(alive, axis=1)]
-        box = np.array([_widened(state.min(), state.max(), self._margin) for state in seen.T])
+        box = np.array([_widened(state.min(), state.max()) for state in seen.T])
         if gate is not None:
             box.flat[gate - 1] = edge
         return Plan(box, float(self._times[last]), gate, level, self._range)
@@ -101,9 +99,9 @@ def _outward(states: np.ndarray, ending: int) -> np.ndarray:
     return states[..., (ending - 1) // 2] * (1, -1)[ending % 2]
 
 
-def _widened(low: float, high: float, share: float) -> tuple[float, float]:
+def _widened(low: float, high: float) -> tuple[float, float]:
     """A state that keeps its sign is not let near 0, where the model may be singular or at rest."""
-    margin = share * (high - low) or 0.1 * abs(low) or 1.0
+    margin = 0.25 * (high - low) or 0.1 * abs(low) or 1.0
     least, most = low / 8 if low > 0 else -np.inf, high / 8 if high < 0 else np.inf
     return max(low - margin, least), min(high + margin, most)
 

@@ -61,6 +61,7 @@ def polynomial_in(states: int) -> Taylor:
 
 def check_barrier(model: Model, data: Data, level: float) -> None:
     """Refuse, unless no admissible control keeps y below `level`."""
+    model.refuse("a barrier", "free", "running_cost", "an infinite bound on a control")
     states = read_counts(data, "states", None, least=0, most=model.states - 1)
     require(
         1 <= len(set(states)) == (n := len(states)) <= MAX_STATES, "one to six distinct states are needed"
@@ -194,7 +195,6 @@ def _polynomial(part: Barrier) -> Polynomial:
 
 
 def _read_barrier(model: Model, data: Data, prefix: str, n: int) -> Barrier:
-    model.refuse("a barrier", "free", "running_cost", "an infinite bound on a control")
     times = read_mesh(data, prefix + "times")
     powers = np.array(read_counts(data, prefix + "powers", None, n, least=0, most=MAX_DEGREE), dtype=int)
     value, slabs = read(data, prefix + "value", None, len(powers)), len(times) - 1

@@ -42,7 +42,8 @@ def refuted(
 ) -> Bool[np.ndarray, " levels"]:
     """Whether no admissible control keeps within the fence and below the level."""
     numbers, n, count = model.numbers, model.states, len(levels)
-    allowed = Interval(*np.where(np.abs(fence) < FAR, fence, fence * np.inf).transpose(1, 0, 2))
+    least, most = fence[:, 0], fence[:, 1]
+    allowed = Interval(np.where(least > -FAR, least, -np.inf), np.where(most < FAR, most, np.inf))
     controls, no_control = _meet(Interval(numbers.low[:, None], numbers.high[:, None]), allowed[n:])
     x, no_start = _meet(_ranges(model.start(model.choices), count), allowed[:n])
     u, dead, spent = _rows(controls), no_control | no_start, _ranges([], count, len(numbers.limits))

@@ -47,7 +47,9 @@ class FrozenField:
     names: tuple[str, ...]
 
     def __call__(self, p: Parameters) -> Any:
-        return jax.tree.unflatten(self.layout, jaxpr_as_fun(self.trace)(*(p[name] for name in self.names)))
+        # Of one type, since a Python float and a NumPy one would each compile every operation.
+        values = (np.asarray(v) if isinstance(v := p[name], float) else v for name in self.names)
+        return jax.tree.unflatten(self.layout, jaxpr_as_fun(self.trace)(*values))
 
 
 def frozen_field(given: Any, params: Parameters) -> Any:

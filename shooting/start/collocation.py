@@ -185,7 +185,8 @@ class _Survey:
 
     def _guesses(self, known: Curve | None, plans: list[Plan]) -> Iterator[Plan]:
         """`plans` grows with what became of each. Where simulated starts mostly fail, arcs replace them."""
-        e, random, simulated = self.scaled.model.equations, np.random.default_rng(0), []
+        e, random = self.scaled.model.equations, np.random.default_rng(0)
+        simulated: list[bool] = []
         aimed, bend = e.equalities + e.inequalities > 0, np.zeros(e.states)
         if known:
             yield self.guess(known, SURVEY_INTERVALS)

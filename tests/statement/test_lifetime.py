@@ -65,7 +65,7 @@ def test_nor_does_it_change_a_field_that_is_a_function_of_the_parameters():
 def test_a_dropped_problem_takes_its_compiled_code_with_it():
     problem = toy()
     run = shooting.solve(problem, gap=1e-2)
-    kernels = [weakref.ref(code) for code in problem._model.equations.cache["system"].cache.values()]
+    kernels = [weakref.ref(k) for k in problem._model.equations.cache["system"].cache.values() if callable(k)]
     equations = weakref.ref(problem._model.equations)
     del problem
     gc.collect()

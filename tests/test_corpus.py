@@ -18,7 +18,6 @@ BY_RUNNING_PEAK = [
     "seir",
     "injection",
     "pump_1e20",
-    "many_targets",
     "convex_0",
 ]
 BY_LEVEL = [
@@ -29,6 +28,7 @@ BY_LEVEL = [
     "stepped_limit",
     "empty_tank",
     "two_storms",
+    "many_targets",
 ]
 
 

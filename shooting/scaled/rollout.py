@@ -71,32 +71,37 @@ def runge_kutta_step(
 
 
 def lobatto_step(
-    system: System, t: Array, h: Array, x: Array, controls: Array, data: Array
-) -> Float[Array, " d"]:
-    """Like `runge_kutta_step`, for a stiff model. It gives NaN if its stages do not converge."""
-    times, d = jnp.stack([t + INSIDE, t + h / 2, t + h - INSIDE]), len(x)
+    system: System, t: Array, h: Array, x: Array, controls: Array, data: Array, factors: Any
+) -> tuple[Float[Array, " d"], Any]:
+    """Like `runge_kutta_step`, for a stiff model. It gives NaN if its stages do not converge.
+
+    The factored matrix of an earlier step is tried first, and the one that served is passed on.
+    """
+    times, d, still = jnp.stack([t + INSIDE, t + h / 2, t + h - INSIDE]), len(x), jnp.stack([x] * 3)
 
     def each(function: Any, stages: Array) -> Array:
         return jax.vmap(function, (0, 0, 0, None))(times, stages, controls, data)
 
-    def defect(stages: Array) -> Array:
-        return (stages - x - h * LOBATTO @ each(system.field, stages)).ravel()
-
-    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        stages, _, count = state
+    def factored(stages: Array) -> Any:
         slopes = jnp.nan_to_num(each(jax.jacfwd(system.field, 1), stages), posinf=0, neginf=0)
-        factors = lu_factor(
-            jnp.eye(3 * d) - h * jnp.einsum("ij,jab->iajb", LOBATTO, slopes).reshape(3 * d, -1)
-        )
-        for _ in range(2):
-            stages -= (change := lu_solve(factors, defect(stages)).reshape(3, d))
-        return stages, jnp.max(jnp.abs(change) / (jnp.abs(stages).max(axis=0) + 1e-9)), count + 1
+        return lu_factor(jnp.eye(3 * d) - h * jnp.einsum("ij,jab->iajb", LOBATTO, slopes).reshape(3 * d, -1))
 
-    first: Any = jnp.stack([x] * 3), jnp.inf, 0
-    stages, change, _ = jax.lax.while_loop(
-        lambda s: (s[1] > 1e-10) & (s[2] < MOST_ITERATIONS), improve, first
+    def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        stages, _, count, factors = state
+        stages = jnp.where(count == 1, still, stages)  # an old matrix may have led anywhere
+        factors, sizes = jax.lax.cond(count > 0, factored, lambda _: factors, stages), []
+        for _ in range(2):
+            defect = stages - x - h * LOBATTO @ each(system.field, stages)
+            stages -= (change := lu_solve(factors, defect.ravel()).reshape(3, d))
+            sizes.append(jnp.max(jnp.abs(change) / (jnp.abs(stages).max(axis=0) + 1e-4)))
+        served = (count > 0) | (sizes[1] <= sizes[0] / 10)
+        return stages, jnp.where(served, sizes[1], jnp.inf), count + 1, factors
+
+    first: Any = still, jnp.inf, 0, factors
+    stages, change, _, factors = jax.lax.while_loop(
+        lambda s: (s[1] > 1e-10) & (s[2] <= MOST_ITERATIONS), improve, first
     )
-    return jnp.where(change < 1e-6, stages[-1], jnp.nan)
+    return jnp.where(change < 1e-6, stages[-1], jnp.nan), factors
 
 
 def stage_times(times: Float[np.ndarray, " k+1"]) -> Float[np.ndarray, "k 3"]:
@@ -194,12 +199,17 @@ def _start(system: System, data: Array) -> Array:
 def _advance(system: System, implicit: bool, data: Array, first: Array, steps: Array) -> tuple[Array, Array]:
     """The last state; and for each step the state after it, and the path's values at its two ends."""
 
-    def advance(x: Array, step: list[Array]) -> tuple[Array, Array]:
-        x = (lobatto_step if implicit else runge_kutta_step)(system, step[0], step[1], x, step[2], data)
-        return x, x
+    def advance(carried: tuple[Array, Any], step: list[Array]) -> tuple[tuple[Array, Any], Array]:
+        (x, factors), (t, h, controls) = carried, step
+        if implicit:
+            x, factors = lobatto_step(system, t, h, x, controls, data, factors)
+        else:
+            x = runge_kutta_step(system, t, h, x, controls, data)
+        return (x, factors), x
 
     t, h, controls = from_table(steps, ((), (), (3, system.controls)))
-    last, states = jax.lax.scan(advance, first, [t, h, controls])
+    factors = lu_factor(jnp.eye(3 * len(first))) if implicit else None
+    (last, _), states = jax.lax.scan(advance, (first, factors), [t, h, controls])
     times = jnp.stack([t + INSIDE, t + h - INSIDE], axis=1)
     ends = jnp.stack([jnp.vstack([first, states[:-1]]), states], axis=1)
     path = jax.vmap(jax.vmap(lambda *at: system.path(*at, data)))(times, ends, controls[:, ::2])

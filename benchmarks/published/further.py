@@ -76,10 +76,11 @@ def free_flyer_thrust():
                 budgets=[Budget(lambda t, x, u, p: abs(u).sum(), 9)])
 
 
-@known(0, 1, 0, FURTHER)
+@known(3.60167376, 2.823, 3e-5, FURTHER)
 def soaring_load():
     """The load factor of a glider that loops for ever in a wind shear. Zhao 2004, from
-    danielrherber/dt-qp-project. The shear of 0.07/s is ours."""
+    danielrherber/dt-qp-project. The shear of 0.07/s is ours. The collocation that gave the optimum was
+    started from peakshoot's path, so it confirms the value and not the basin."""
     air = 0.002378 * 45.09703 / (2 * 5.6)
 
     def loop(t, x, u, p):

@@ -42,10 +42,14 @@ def series_reactions():
                 control_bounds=[(0, 250), (200, 500)], terminal_ineq=lambda x, p: 1 - x[2] * x[4] / 1040.84)
 
 
-@known(0.0158934797, 0.015893, 3e-5)
+@known(0.0158934797, 0.015893, 1e-4)
 def penicillin():
     """The sugar in a stiff fed-batch fermenter that makes 85 g, in whatever time suits.
-    Case I of Banga et al. 2005, from danielrherber/dt-qp-project."""
+    Case I of Banga et al. 2005, from danielrherber/dt-qp-project.
+
+    The collocation's value is too high, and still falls as its mesh is refined: SciPy's LSODA confirms an
+    admissible control that peaks at 0.01589167. The doubt recorded here covers that difference.
+    """
 
     def broth(t, x, u, p):
         cells, product, sugar, volume = x

@@ -9,7 +9,7 @@ from tests.fixtures import SWITCH, failed_runs, level_run, made_run
 
 # The last is pyparsing's, about the calls of an older Matplotlib.
 pytestmark = pytest.mark.filterwarnings(
-    "error::UserWarning", "error::RuntimeWarning", "ignore:.* deprecated - use"
+    "error::UserWarning", "error::RuntimeWarning", "ignore:.* deprecated(,| -) use"
 )
 
 

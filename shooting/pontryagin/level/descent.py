@@ -103,7 +103,7 @@ class Descent:
             )
             longest = np.clip(np.log((softness + regret) / (0.4 * aim)), 0.3, LONGEST_STRIDE)
             if made := advance(self.shooter, here, path, tolerance, stride, longest):
-                here, stride = made.reached, made.next_length
+                here, stride, made = made.reached, made.next_length, None  # or its matrix outlives the step
             else:
                 stalls, stride = stalls + 1, 0.3
 

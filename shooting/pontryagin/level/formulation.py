@@ -11,7 +11,7 @@ from shooting.newton import gauss
 from shooting.newton.extremal import Extremal, Tangent
 from shooting.newton.formulation import Switches, Vector
 from shooting.newton.gauss import ENDS, STAGES, GaussLU, Steps
-from shooting.newton.mesh import MOST_SWING, THINNEST_LAYER
+from shooting.newton.mesh import MOST_SWING, THINNEST_LAYER, most_segments
 from shooting.pontryagin.level import boundary
 from shooting.pontryagin.level.hamiltonian import Local, Points, Weights, field_slopes, local
 from shooting.results.curve import Curve
@@ -20,6 +20,7 @@ from shooting.scaled.rollout import INSIDE
 REMEMBERED = 4
 ORDER = 4  # of the error estimate, in the segment's length
 SLACK = 10.0  # the estimate is for the inside of a segment, and its ends are far more accurate
+ROOM = 0.15  # of the most segments, if each were just short enough; splitting gives about twice as many
 MOST_SPIKE = 3.0  # log of how much a multiplier may change across a segment
 SOME_MASS = 1e-3  # if it holds this much of the multiplier's integral
 
@@ -103,7 +104,10 @@ class Level:
         if solved:
             error = (self.errors(e, solved) / self.scales(e).nodes[1:]).max(axis=1)
             error = np.maximum(error, self._overshoot(e))
-            worst = np.maximum(worst, (error / (SLACK * tolerance)) ** (1 / ORDER))
+            wanted = (error / (SLACK * tolerance)) ** (1 / ORDER)
+            # With many states, the segments that memory allows are shared out. The replay judges the result.
+            share = ROOM * most_segments(self, e) / max(np.nansum(wanted.clip(0, 100)), 1)
+            worst = np.maximum(worst, wanted * min(share, 1))
         return np.nan_to_num(worst, nan=4).clip(0, 100) * (lengths > THINNEST_LAYER)
 
     def _overshoot(self, e: Extremal) -> Float[np.ndarray, " n"]:

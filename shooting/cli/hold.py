@@ -9,7 +9,6 @@ from jaxtyping import Float
 from shooting.alternatives.solution import Solution
 from shooting.results.record import held_by, trajectories_of
 from shooting.results.run import Run
-from shooting.statement.inputs import unpacked
 from shooting.statement.model import Model
 
 MAX_STEPS = 10_000
@@ -17,11 +16,7 @@ MAX_STEPS = 10_000
 
 def change_times(model: Model, hold: float) -> Float[np.ndarray, " steps"]:
     """From the start, and as far as a free horizon can go."""
-    longest, free = model.numbers.horizon, model.free
-    for edge in (free.low, free.high) if free.names else ():
-        values = model.numbers.params.copy()
-        values[free.indices] += (1 - 1e-9) * (edge - values[free.indices])
-        longest = max(longest, model.numbers_for(unpacked(values, model.params)).horizon)
+    longest = max(n.horizon for n in (model.numbers, *map(model.numbers_for, model.at_free_bounds())))
     if longest > MAX_STEPS * hold:
         raise ValueError(
             f"--hold {hold:g} makes over {MAX_STEPS} steps; give at least {longest / MAX_STEPS:.3g}"

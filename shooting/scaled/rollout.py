@@ -116,7 +116,7 @@ def roll_out(
     controls: Float[np.ndarray, "k 3 m"],
     implicit: bool = False,
 ) -> Rollout:
-    first = state = _start(system, data)
+    first = state = first_state(system, data)
     parts, sizes = [], system.sizes
     for (steps,) in chunks([as_table([times[:-1], np.diff(times), controls])], CHUNK):
         state, part = _advance(system, implicit, data, state, steps)
@@ -191,7 +191,7 @@ _slopes = RowKernel("slopes", _point_slopes, CHUNK)
 
 
 @Kernel
-def _start(system: System, data: Array) -> Array:
+def first_state(system: System, data: Array) -> Array:
     return system.start(data)
 
 

@@ -44,8 +44,7 @@ class Scaled(NamedTuple):
     @property
     def free(self) -> Float[np.ndarray, " free"]:
         """The scaled values of the free parameters."""
-        _, indices, low, high = self.model.free
-        return (self.model.numbers.params[indices] - low) / np.where(high > low, high - low, 1)
+        return self.model.free.scaled(self.model.numbers.params[self.model.free.indices])
 
     @property
     def floor(self) -> float:

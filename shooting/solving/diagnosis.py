@@ -65,9 +65,4 @@ def _sudden_change(replay: Replay, kernel: Any) -> str | None:
         low, high = (cuts[oddness.argmax(axis=0) + side, every] for side in (0, 1))
     # The first span is left out, since a state may well start on its threshold.
     sudden = 1 + np.flatnonzero(oddness.max(axis=0)[1:] > SUDDEN)
-    return _time(replay, times[sudden[0]]) if len(sudden) else None
-
-
-def _time(replay: Replay, scaled_time: float) -> str:
-    model = replay.scaled.model
-    return f"t = {model.start_time + scaled_time * model.numbers.horizon:.4g}"
+    return f"t = {scaled.model.time_at(times[sudden[0]]):.4g}" if len(sudden) else None

@@ -13,7 +13,7 @@ from shooting.results.curve import Curve
 from shooting.runtime.deadline import Deadline
 from shooting.scaled.building import Units
 from shooting.scaled.features import along_features
-from shooting.scaled.rollout import Rollout, roll_out_curve, terminal_constraints
+from shooting.scaled.rollout import Rollout, first_state, roll_out_curve, terminal_constraints
 from shooting.scaled.units import Scaled
 from shooting.start.angles import unwrapped
 from shooting.start.given import read_start
@@ -68,7 +68,7 @@ def find_plan(scaled: Scaled, start: Any, deadline: Deadline, known: Curve | Non
 
 
 def blows_up(scaled: Scaled, lasted: float) -> Failure:
-    when = scaled.model.start_time + lasted * scaled.model.numbers.horizon
+    when = scaled.model.time_at(lasted)
     return Failure(
         "integration_failed",
         f"Under every trial control the model gives NaN or infinity by t = {when:.4g}. Check the equations, "
@@ -162,8 +162,8 @@ class _Survey:
 
         The arc is taken if a `bend` is given: how far each state strays from the straight line, by its way.
         """
-        scaled, rollout = self.scaled, self._simulated(self.scaled, control)
-        first, n, moving = rollout.states[0], scaled.model.equations.states, scaled.system.sizes.moving
+        scaled, first = self.scaled, np.asarray(first_state(self.scaled.system, self.scaled.data))
+        n, moving = scaled.model.equations.states, scaled.system.sizes.moving
         t, way = (
             np.linspace(0, 1, intervals + 1 if states is None else len(states)),
             self._target(first) - first,
@@ -171,7 +171,7 @@ class _Survey:
         path = first + t[:, None] * way
         if states is not None:
             path[1:, :n] = states[1:] / scaled.units.states[:n]
-        elif bend is None and _is_tame(rollout):
+        elif bend is None and _is_tame(rollout := self._simulated(scaled, control)):
             t, path = rollout.times, rollout.states
         elif bend is not None:
             path[:, :n] += np.outer(np.sin(np.pi * t), bend * np.abs(way[:n]))

@@ -56,10 +56,10 @@ def _table(what: str, kind: str, values: list[Any], count: int) -> Float[np.ndar
 
 
 def _with_free(scaled: Scaled, earlier: dict[str, Any]) -> Scaled:
-    params, (names, _, low, high) = scaled.model.params, scaled.model.free
+    params, names = scaled.model.params, scaled.model.free.names
     if not names or any(
         name not in earlier or np.shape(earlier[name]) != np.shape(params[name]) for name in names
     ):
         return scaled
     values = np.concatenate([np.ravel(earlier[name]) for name in names])
-    return scaled.choosing((values - low) / np.where(high > low, high - low, 1))
+    return scaled.choosing(scaled.model.free.scaled(values))

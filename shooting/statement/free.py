@@ -17,6 +17,10 @@ class Free(NamedTuple):
     low: Float[np.ndarray, " free"]
     high: Float[np.ndarray, " free"]
 
+    def scaled(self, values: Float[np.ndarray, " free"]) -> Float[np.ndarray, " free"]:
+        """0 at the low bound, and 1 at the high."""
+        return (values - self.low) / np.where(self.high > self.low, self.high - self.low, 1)
+
     def check_guess(self, params: Parameters, values: Float[np.ndarray, " p"]) -> None:
         outside = np.zeros(len(values), bool)
         outside[self.indices] = (values[self.indices] < self.low) | (values[self.indices] > self.high)

@@ -1,5 +1,6 @@
 """What a `Problem` comes to: a plain record of numbers and traced functions."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,6 +58,17 @@ class Model(NamedTuple):
         e = self.equations
         return -np.inf if e.reads_control or e.costs or self.free.names else self.initial_output
 
+    def time_at(self, share: float) -> float:
+        """On the user's clock, this share of the way to the horizon."""
+        return self.start_time + share * self.numbers.horizon
+
+    def at_free_bounds(self) -> Iterator[Parameters]:
+        """The parameters with every free one just inside its low bound, and then its high one."""
+        for edge in (self.free.low, self.free.high) if self.free.names else ():
+            values = self.numbers.params.copy()
+            values[self.free.indices] += (1 - 1e-9) * (edge - values[self.free.indices])
+            yield unpacked(values, self.params)
+
     def check_free(self) -> None:
         """The solver differentiates the fields by the free parameters, anywhere within their bounds."""
         self.free.check_guess(self.params, self.numbers.params)
@@ -67,10 +79,7 @@ class Model(NamedTuple):
             *(f"budgets[{k}].limit" for k in range(self.equations.budgets)),
             "breakpoints",
         ]
-        for edge in (self.free.low, self.free.high) if self.free.names else ():
-            values = self.numbers.params.copy()
-            values[self.free.indices] += (1 - 1e-9) * (edge - values[self.free.indices])
-            params = unpacked(values, self.params)
+        for params in self.at_free_bounds():
             try:
                 self.numbers_for(params)
                 read_breakpoints(self.breakpoint_field, params)

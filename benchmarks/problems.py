@@ -103,12 +103,12 @@ def _seir():
 
     def epidemic(t, x, u, p):
         susceptible, exposed, infected = x
-        infections, onsets = 0.21 * (1 - u[0]) * susceptible * infected, 0.2 * exposed
+        infections, onsets = p["beta"] * (1 - u[0]) * susceptible * infected, 0.2 * exposed
         return [-infections, infections - onsets, onsets - 0.07 * infected]
 
     problem = Problem(
         dynamics=epidemic, output=component(2), x0=[0.9998, 1e-4, 1e-4], horizon=400,
-        control_bounds=[(0, 1)], budgets=[spend(28)],
+        control_bounds=[(0, 1)], budgets=[spend(lambda p: p["budget"])], params={"beta": 0.21, "budget": 28.0},
     )  # fmt: skip
     return Case(problem, 0.0907245, 0.09)
 

@@ -108,7 +108,8 @@ def _seir():
 
     problem = Problem(
         dynamics=epidemic, output=component(2), x0=[0.9998, 1e-4, 1e-4], horizon=400,
-        control_bounds=[(0, 1)], budgets=[spend(lambda p: p["budget"])], params={"beta": 0.21, "budget": 28.0},
+        control_bounds=[(0, 1)], budgets=[spend(lambda p: p["budget"])],
+        params={"beta": 0.21, "budget": 28.0},
     )  # fmt: skip
     return Case(problem, 0.0907245, 0.09)
 

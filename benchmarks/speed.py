@@ -1,7 +1,7 @@
-"""Our wall time against CasADi and IPOPT's, on the paper's SIR problem: `python -m benchmarks.speed`.
+"""Our wall time against CasADi and IPOPT's: `python -m benchmarks.speed [corpus] [seir] [sir]`.
 
-Warm: the code is compiled, but nothing about the answer is kept. Cold: a new process with no compile
-cache, against the peer's build and solve. Add `--rows N` for the time and memory of a larger batch.
+Warm: the code is compiled, but nothing about the answer is kept. Cold, or first: a new process with no
+compile cache. Use `--rows N` instead for the time and memory of a larger batch.
 """
 
 import argparse
@@ -12,24 +12,30 @@ import subprocess
 import sys
 import time
 
+import loky
 import numpy as np
 
 import shooting
-from benchmarks.peer import random_rows
-from benchmarks.problems import SIR_TABLE, sir_optimum
-from shooting.batch import reserve
+from benchmarks import published
+from benchmarks.peer.sir import random_rows
+from benchmarks.problems import CASES, SIR_TABLE, sir_optimum
 from shooting.models import sir
 from shooting.runtime.parallel import cores
 
+FRESH = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+ALONE = FRESH | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 COLD = "import shooting, shooting.models as m; assert shooting.solve(m.sir(), schedule={}).success"
 
 
-def peer(job, steps, copies=1):
-    """Run that many copies of the peer at once, each on its own rows."""
-    command = [sys.executable, "-m", "benchmarks.peer", job, str(steps)]
-    alone = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-    runs = [subprocess.Popen([*command, str(k)], stdout=subprocess.PIPE, env=alone) for k in range(copies)]
+def peer(*job, copies=1):
+    """Run that many copies of a module of the peer at once, each on its own rows."""
+    command = [sys.executable, "-m", *f"benchmarks.peer.{' '.join(map(str, job))}".split()]
+    runs = [subprocess.Popen([*command, str(k)], stdout=subprocess.PIPE, env=ALONE) for k in range(copies)]
     return [json.loads(run.communicate()[0]) for run in runs]
+
+
+def seconds_per_row(copies):
+    return 1 / sum(1 / copy["solve"] for copy in copies)
 
 
 def timed(job, repeats):
@@ -42,9 +48,8 @@ def timed(job, repeats):
 
 
 def cold(schedule):
-    fresh = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     return timed(
-        lambda: subprocess.run([sys.executable, "-c", COLD.format(schedule)], env=fresh, check=True), 1
+        lambda: subprocess.run([sys.executable, "-c", COLD.format(schedule)], env=FRESH, check=True), 1
     )[0]
 
 
@@ -67,25 +72,54 @@ def batch(problem, count, backend):
 
 
 def compile_batch(problem, backend):
-    """With other rows, and enough of them that every helper process gets its code."""
-    shooting.solve_batch(problem, random_rows(64 * cores(), seed=1), backend=backend)
+    """With other rows, and enough of them that every worker process gets its code."""
+    shooting.solve_batch(problem, random_rows(128 * cores(), seed=1), backend=backend)
 
 
 def show(job, ours, error, theirs, their_error):
-    print(
-        f"| {job} | {ours:.3g} s | {error:.0e} | {theirs:.3g} s | {their_error:.0e} | {theirs / ours:.3g} |",
-        flush=True,
-    )
+    errors = [f"{value:.0e}" if value else "" for value in (error, their_error)]
+    cells = job, f"{ours:.3g} s", errors[0], f"{theirs:.3g} s", errors[1], f"{theirs / ours:.3g}"
+    return f"| {' | '.join(cells)} |"
 
 
-def compare(problem, backend):
-    print("| Job | Ours | Our error | Peer | Peer's error | Ratio |\n|---|---|---|---|---|---|")
+def corpus(*_):
+    """Each problem's own row is printed as it ends. A solve of ours that falls short counts as endless."""
+
+    def seconds(solver, name, environment):
+        command = [sys.executable, "-m", "benchmarks.first_solve", solver, name]
+        return json.loads(subprocess.check_output(command, env=environment))
+
+    print("| Problem | First, s | Peer | Ratio | Repeated, s | Peer | Ratio |\n" + "|---" * 7 + "|")
+    both = []
+    for name in published.CASES:
+        ours, theirs = seconds("ours", name, FRESH) or [np.inf] * 2, seconds("peer", name, ALONE)
+        both += [(ours, theirs)] * bool(theirs)
+        pairs = zip(ours, theirs or [np.nan] * 2, strict=True)
+        print(f"| `{name}` |", *(f"{a:.1f} | {b:.1f} | {b / a:.2f} |" for a, b in pairs), flush=True)
+    for job, (ours, theirs) in zip(("First", "Repeated"), np.transpose(both), strict=True):
+        cells = f"{np.median(ours):.3g} s | | {np.median(theirs):.3g} s | | {np.median(theirs / ours):.3g}"
+        yield f"| {job} solve, median of {len(both)} published problems | {cells} |"
+
+
+def seir(backend):
+    problem = CASES["seir"].problem
+    shooting.solve_batch(
+        problem, {"budget": np.full(24 * cores(), 28.0)}, backend=backend, gap=1e-2
+    )  # compiles
+    seconds, runs = timed(lambda: shooting.solve_batch(problem, random_rows(128), backend=backend), 1)
+    theirs = seconds_per_row(peer("rows", 200, copies=cores()))
+    job = f"128 random rows of SEIR, {runs.success.sum()} reached, warm, per row"
+    yield show(job, seconds / 128, None, theirs, None)
+
+
+def tuned_sir(backend):
+    shooting.solve(problem := sir())  # compiles
     seconds, run = timed(lambda: shooting.solve(problem, schedule=shooting.Schedule.paper()), 3)
-    error, (table,) = table_error(step.value for step in run.steps), peer("table", 1800)
+    error, (table,) = table_error(step.value for step in run.steps), peer("sir table", 1800)
     theirs = table_error(table["values"])
-    show("The paper's table, warm", seconds, error, table["solve"], theirs)
-    show(
-        "The paper's table, cold",
+    yield show("SIR: the paper's table, warm", seconds, error, table["solve"], theirs)
+    yield show(
+        "SIR: the paper's table, cold",
         cold("shooting.Schedule.paper()"),
         error,
         table["build"] + table["solve"],
@@ -95,32 +129,36 @@ def compare(problem, backend):
     seconds, run = timed(lambda: shooting.solve(problem), 3)
     error, (fine,), (rough,) = (
         relative_error([run.upper], [(0.21, 28)]),
-        peer("peak", 4800),
-        peer("peak", 1200),
+        peer("sir peak", 4800),
+        peer("sir peak", 1200),
     )
-    show("`solve`, warm", seconds, error, fine["solve"], relative_error(fine["values"], fine["rows"]))
+    yield show(
+        "SIR: `solve`, warm", seconds, error, fine["solve"], relative_error(fine["values"], fine["rows"])
+    )
 
     compile_batch(problem, backend)
-    ours, copies = batch(problem, 256, backend), peer("rows", 1200, cores())
-    per_row = 1 / sum(1 / copy["solve"] for copy in copies)
+    ours, copies = batch(problem, 256, backend), peer("sir rows", 1200, copies=cores())
     theirs = max(relative_error(copy["values"], copy["rows"]) for copy in copies)
-    show("256 random rows, warm, per row", *ours, per_row, theirs)
+    yield show("SIR: 256 random rows, warm, per row", *ours, seconds_per_row(copies), theirs)
     theirs = relative_error(rough["values"], rough["rows"])
-    show("One rough solve, cold", cold("None"), error, rough["build"] + rough["solve"], theirs)
+    yield show("SIR: one rough solve, cold", cold("None"), error, rough["build"] + rough["solve"], theirs)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    jobs = dict(corpus=corpus, seir=seir, sir=tuned_sir)
+    parser.add_argument("jobs", nargs="*", default=list(jobs))
     parser.add_argument("--rows", type=int, nargs="+", help="time only batches of these sizes")
     parser.add_argument("--backend", default="cpu")
     options, problem = parser.parse_args(), sir()
     if not options.rows:
-        shooting.solve(problem)  # compiles
-        return compare(problem, options.backend)
+        rows = [row for job in options.jobs for row in jobs[job](options.backend)]
+        head = "\n| Job | Ours | Our error | Peer | Peer's error | Ratio |", "|---" * 6 + "|"
+        return print(*head, *rows, sep="\n")
     for count in options.rows:
         compile_batch(problem, options.backend)
         seconds, error = batch(problem, count, options.backend)
-        reserve.release()  # a process is counted only once it has ended
+        loky.get_reusable_executor().shutdown()  # a process is counted only once it has ended
         processes = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
         memory = max(resource.getrusage(which).ru_maxrss for which in processes) / 2**20
         print(

@@ -2,47 +2,47 @@
 
 import logging
 import os
-import pickle
 import signal
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from shooting.batch.frontier import places
+from shooting.batch.frontier import Standard, places
 from shooting.batch.local import on_cores
+from shooting.batch.parcel import Parcel
 from shooting.batch.results import unsolved_run
 from shooting.errors import ProblemError
 from shooting.results.run import Run
-from shooting.statement.fingerprint import fingerprint
 from shooting.statement.model import Model
-from shooting.statement.problem import Problem, model_of
+from shooting.statement.problem import Problem
 
 LARGEST_CHUNK = 256
 RETRIES = 5
 _STATISTICS = "RAY_USAGE_STATS_ENABLED"
 
 
-def on_cluster(problem: Problem, models: Sequence[Model], gap: float) -> Iterator[tuple[int, Run]]:
+def on_cluster(problem: Problem, models: Sequence[Model], standard: Standard) -> Iterator[tuple[int, Run]]:
     """Uses the cluster that is already joined, or the one that RAY_ADDRESS names, or else starts one."""
     try:
         import ray
-        import ray.cloudpickle
     except ImportError:
         raise ProblemError("backend 'ray' needs Ray: pip install ray") from None
-    pickled = _pickled(problem, ray.cloudpickle.dumps)
+    try:
+        (parcel := Parcel.of(problem)).opened()
+    except ProblemError as error:
+        raise ProblemError(f"backend 'ray' {error}; or use backend 'cpu'") from error
     with _joined(ray):
         running: dict[Any, np.ndarray] = {}
         try:
             task = ray.remote(max_retries=RETRIES)(_solve_chunk)
-            sent = ray.put(pickled)
+            sent = ray.put(parcel)
             size = np.clip(np.ceil(len(models) / ray.cluster_resources().get("CPU", 1)), 1, LARGEST_CHUNK)
             for rows in _chunks(np.arange(len(models)), places(models), int(size)):
-                running[task.remote(sent, [dict(models[k].params) for k in rows], gap)] = rows
+                running[task.remote(sent, [dict(models[k].params) for k in rows], standard)] = rows
             while running:
                 (done,), _ = ray.wait(list(running))
                 try:
@@ -84,20 +84,6 @@ def _described(error: BaseException) -> str:
     return f"{type(error).__name__}: {first_line:.300}".rstrip(".") + "."
 
 
-def _pickled(problem: Problem, dumps: Callable[[Any], bytes]) -> bytes:
-    """A worker traces the functions again, which gives another model if what they read has since changed."""
-    try:
-        copy = pickle.loads(pickled := dumps(problem))
-    except Exception as error:
-        raise ProblemError(f"backend 'ray' cannot send the model: {error}; use backend 'cpu'") from error
-    if fingerprint(model_of(copy)) != fingerprint(model_of(problem)):
-        raise ProblemError(
-            "backend 'ray' would solve another model: a variable that its functions read has changed since "
-            "the Problem was made. Make the Problem again, or put that variable in params"
-        )
-    return pickled
-
-
 def _chunks(
     rows: Int[np.ndarray, " n"], where: Float[np.ndarray, "rows varied"], size: int
 ) -> list[np.ndarray]:
@@ -109,17 +95,13 @@ def _chunks(
     return [chunk for half in np.array_split(rows, 2) for chunk in _chunks(half, where, size)]
 
 
-def _solve_chunk(pickled: bytes, rows: list[dict[str, Any]], gap: float) -> tuple[dict[int, Run], str]:
+def _solve_chunk(
+    parcel: Parcel, rows: list[dict[str, Any]], standard: Standard
+) -> tuple[dict[int, Run], str]:
     """The rows that were finished, and what went wrong if that is not all of them."""
     runs: dict[int, Run] = {}
     try:
-        runs.update(on_cores([_model(pickled).with_params(params) for params in rows], gap, workers=1))
+        runs.update(on_cores(None, [parcel.opened().with_params(params) for params in rows], standard))
     except Exception as error:
         return runs, _described(error)
     return runs, ""
-
-
-@lru_cache(maxsize=4)
-def _model(pickled: bytes) -> Model:
-    """A worker states the problem once, and so compiles it once."""
-    return model_of(pickle.loads(pickled))

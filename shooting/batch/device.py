@@ -6,7 +6,7 @@ and takes over any row that the device could not converge.
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float
 
 from shooting.batch.crew import Crew
-from shooting.batch.frontier import Frontier
+from shooting.batch.frontier import Frontier, Standard
 from shooting.batch.neighbour import Seed
 from shooting.homotopy.strides import LOOSEST_MESH, predictor
 from shooting.newton import mesh
@@ -32,23 +32,30 @@ from shooting.results.run import Run
 from shooting.runtime.kernels import compiled
 from shooting.runtime.parallel import cores
 from shooting.runtime.quiet import quiet_numerics
+from shooting.scaled.structure import Structure
+from shooting.scaled.units import Scaled
 from shooting.statement.model import Model
+from shooting.statement.problem import Problem
 
 MEMORY = 256e6  # bytes for one device's share of a chunk
 MOST_JACOBIANS = 8
 
 
-def on_devices(models: Sequence[Model], gap: float) -> Iterator[tuple[int, Run]]:
-    with Crew(models, cores()) as crew:
-        frontier, pool = Frontier(models, gap, crew), crew.pool
+def on_devices(problem: Problem, models: Sequence[Model], standard: Standard) -> Iterator[tuple[int, Run]]:
+    with Crew(problem, models, cores()) as crew:
+        frontier, pool = Frontier(models, standard, crew), crew.pool
         yield from frontier.pilots()
         chunk = None
         while frontier.waiting.any():
-            if chunk is None and frontier.seeds:
-                chunk = Chunk(list(frontier.seeds.values()), int(frontier.waiting.sum()))
-            taken = [frontier.take() for _ in range(min(chunk.rows if chunk else 1, frontier.waiting.sum()))]
+            sliding = [seed for seed in frontier.seeds.values() if isinstance(seed.kind, Structure)]
+            if chunk is None and sliding:
+                chunk = Chunk(models[0], sliding, int(frontier.waiting.sum()))
+            taken = [
+                frontier.take()
+                for _ in range(min(chunk.rows if chunk else crew.size, frontier.waiting.sum()))
+            ]
             rows, seeds = zip(*taken, strict=True)
-            guesses: list[Extremal | None] = [None]
+            guesses: list[Extremal | None] = [None] * len(rows)
             if chunk is not None:
                 guesses = chunk.converge(list(pool.map(chunk.predict, (models[row] for row in rows), seeds)))
             for row, solution in zip(rows, pool.map(frontier.solve, rows, seeds, guesses), strict=True):
@@ -58,8 +65,11 @@ def on_devices(models: Sequence[Model], gap: float) -> Iterator[tuple[int, Run]]
 class Chunk:
     """One shape for the whole batch, so one compilation. Meshes are filled up with empty segments."""
 
-    def __init__(self, seeds: Sequence[Seed], waiting: int) -> None:
-        self.laws, devices = seeds[0].laws, jax.local_devices()
+    def __init__(self, model: Model, seeds: Sequence[Seed], waiting: int) -> None:
+        self.laws, devices = (
+            Pontryagin(Scaled.of(model).system, cast(Structure, seeds[0].kind)),
+            jax.local_devices(),
+        )
         longest, k = max(seed.settled.extremal.nodes.shape for seed in seeds)
         self.nodes = 64 * int(np.ceil(1.3 * longest / 64))
         self.layers = max(len(seed.settled.solved.layers.widths) for seed in seeds)
@@ -71,7 +81,12 @@ class Chunk:
         self.devices = Mesh(devices, "rows")
 
     def predict(self, model: Model, seed: Seed | None) -> Extremal | None:
-        if seed is None or seed.laws != self.laws or len(seed.pinned):  # the host keeps pinned nodes in place
+        if (
+            seed is None
+            or not isinstance(seed.kind, Structure)
+            or seed.kind != self.laws.structure
+            or len(seed.pinned)
+        ):  # the host keeps pinned nodes in place
             return None
         with quiet_numerics():
             form = RunningPeak(self.laws)

@@ -1,8 +1,9 @@
 """The order of a batch: a few pilot rows in full, then always the row nearest to a solved one."""
 
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -20,6 +21,13 @@ STRAY_SIGHTINGS = 0.05  # the share of warm starts that the coarse mesh alone ma
 LEAST_SHARE = 0.2  # of the work of a full solve, that a row may spend on its neighbour's extremal
 
 
+class Standard(NamedTuple):
+    """What is asked of each row."""
+
+    gap: float
+    time_limit: float | None = None
+
+
 def places(models: Sequence[Model]) -> Float[np.ndarray, "rows varied"]:
     """The parameters that vary, each in units of its spread."""
     values = np.array([model.numbers.params for model in models])
@@ -30,8 +38,9 @@ def places(models: Sequence[Model]) -> Float[np.ndarray, "rows varied"]:
 class Frontier:
     """It keeps only the seeds that are still some row's nearest, which bounds memory."""
 
-    def __init__(self, models: Sequence[Model], gap: float, crew: Crew) -> None:
-        self.models, self.gap, self.crew, self.places = models, gap, crew, places(models)
+    def __init__(self, models: Sequence[Model], standard: Standard, crew: Crew) -> None:
+        self.models, self.standard, self.crew, self.places = models, standard, crew, places(models)
+        self.spent = np.zeros(len(models))  # seconds
         self.waiting = np.ones(len(models), bool)
         self.distance, self.nearest = np.full(len(models), np.inf), np.full(len(models), -1)
         self.seeds: dict[int, Seed] = {}
@@ -105,10 +114,14 @@ class Frontier:
         if near.run.lower > full.run.upper or full.run.lower > near.run.upper:
             self.disagreed = True
             return near if near.run.upper < full.run.upper else full
-        return near if near.run.success and not full.run.success else full
+        unchecked = self.several_basins and full.run.status == "time_limit"
+        return near if near.run.success and not (full.run.success or unchecked) else full
 
     def _call(self, solve: Callable[..., Solution], row: int, *arguments: Any) -> Solution:
-        solution = self.crew.call(solve, self.models[row], self.gap, self.crew.deadline, *arguments)
+        (gap, limit), began = self.standard, time.monotonic()
+        deadline = self.crew.deadline.nested(limit and max(limit - self.spent[row], 1e-9))
+        solution = self.crew.call(solve, self.models[row], gap, deadline, *arguments)
+        self.spent[row] += time.monotonic() - began
         if solve is in_full:
             self.sightings.append(solution.several_basins)
         return solution

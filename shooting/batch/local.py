@@ -4,16 +4,20 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 
 from shooting.batch.crew import Crew
-from shooting.batch.frontier import Frontier
+from shooting.batch.frontier import Frontier, Standard
 from shooting.batch.neighbour import Solution
 from shooting.results.run import Run
 from shooting.runtime.parallel import cores
 from shooting.statement.model import Model
+from shooting.statement.problem import Problem
 
 
-def on_cores(models: Sequence[Model], gap: float, workers: int | None = None) -> Iterator[tuple[int, Run]]:
-    with Crew(models, workers or cores()) as crew:
-        frontier = Frontier(models, gap, crew)
+def on_cores(
+    problem: Problem | None, models: Sequence[Model], standard: Standard
+) -> Iterator[tuple[int, Run]]:
+    """With no `problem` to send to other processes, on one core."""
+    with Crew(problem, models, cores() if problem else 1) as crew:
+        frontier = Frontier(models, standard, crew)
         yield from frontier.pilots()
         running: dict[Future[Solution], int] = {}
         while running or frontier.waiting.any():

@@ -1,15 +1,23 @@
 """Solve one row, by continuation in the parameters from a solved neighbour or else in full."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple, cast
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from shooting.bounds.best import Found
+from shooting.direct.formulations import p0
+from shooting.direct.posing import Posing
+from shooting.errors import Failure
 from shooting.homotopy.strides import Path, Settled, follow, settle, tightened
 from shooting.newton.extremal import Extremal
 from shooting.newton.shooter import Shooter
+from shooting.pontryagin.level.bracket import Bracket as LevelBracket
+from shooting.pontryagin.level.descent import Descent
+from shooting.pontryagin.level.formulation import Level
 from shooting.pontryagin.running_peak.bracket import Bracket
 from shooting.pontryagin.running_peak.descent import Stepper
 from shooting.pontryagin.running_peak.formulation import RunningPeak
@@ -19,9 +27,10 @@ from shooting.runtime.deadline import Deadline
 from shooting.runtime.quiet import quiet_numerics
 from shooting.scaled.building import Units
 from shooting.scaled.features import features_of
-from shooting.scaled.structure import find_structure
+from shooting.scaled.structure import Structure, find_structure
 from shooting.scaled.units import Scaled
 from shooting.solving.attempt import Attempt
+from shooting.solving.diagnosis import check_continuity
 from shooting.statement.model import Model
 
 SHORTEST_STRIDE = 4e-3  # of the way from a row to its neighbour
@@ -31,22 +40,33 @@ SPARE = 1e-3  # of the gap, spent on slack in each inequality so that most contr
 
 
 class Seed(NamedTuple):
-    """What a solved row hands to its neighbours."""
+    """What a solved row hands to its neighbours. It is plain data, so it can pass between processes."""
 
-    laws: Pontryagin
+    kind: Structure | Posing  # of P3^θ, or of the level form
     units: Units  # with Δ as that row measured it
     coupling: Any
     pinned: Float[np.ndarray, " features"]
-    settled: Settled  # on a sliding mesh
+    settled: Settled  # under P3^θ, on a sliding mesh
     full_work: int  # that of the full solve from which it descends
 
     def scaled(self, model: Model) -> Scaled:
-        return Scaled.of(model, self.units._replace(output_origin=model.initial_output))
+        origin = model.initial_output if np.isfinite(model.floor) else self.units.output_origin
+        return Scaled.of(model, self.units._replace(output_origin=origin))
+
+    def form(self, scaled: Scaled) -> RunningPeak | Level:
+        if isinstance(self.kind, Posing):
+            return Level(p0(scaled.system, self.kind.split), self.pinned)
+        return RunningPeak(Pontryagin(scaled.system, self.kind), self.pinned)
 
     def path(self, scaled: Scaled) -> Path:
         """From this seed's data at 0 to another problem's at 1."""
-        first, last = self.settled.extremal.data, scaled.data
-        return lambda e, place: e._replace(data=first + place * (last - first) if place < 1 - 1e-9 else last)
+        first = self.settled.extremal.data
+        last = (scaled.data, self.kind.warp) if isinstance(self.kind, Posing) else scaled.data
+
+        def between(place: float) -> Any:
+            return jax.tree.map(lambda a, b: a + place * (b - a), first, last) if place < 1 - 1e-9 else last
+
+        return lambda e, place: e._replace(data=between(place))
 
 
 class Solution(NamedTuple):
@@ -69,21 +89,37 @@ def from_neighbour(
     `guess` is the seed's extremal for this problem, if that is already converged or nearly.
     """
     attempt, scaled = Attempt(model, gap, None, deadline), seed.scaled(model)
-    shooter = attempt.stages.shooter(RunningPeak(seed.laws, seed.pinned), sliding=True)
-    stepper, shooter.allowance = Stepper(shooter, scaled, attempt.best), share * seed.full_work
+    shooter = attempt.stages.shooter(seed.form(scaled), sliding=isinstance(seed.kind, Structure))
+    shooter.allowance = share * seed.full_work
 
     def extremals() -> Iterator[Found]:
-        if (here := _carry(stepper.shooter, seed, scaled, guess)) is None:
+        if (here := _carry(shooter, seed, scaled, guess)) is None:
             return
+        if isinstance(seed.kind, Posing):
+            yield from Descent(shooter, scaled, seed.kind, attempt.best).close(here, gap)
+            return
+        # A parameter that was 0 for the neighbour may bring in a term that its control law lacks.
+        if not seed.kind.covers(
+            find_structure(scaled, here.extremal.times, parts(here.extremal.nodes).state)
+        ):
+            return
+        stepper = Stepper(shooter, scaled, attempt.best)
         yield from stepper.close(here, seed.coupling, gap, polish=False)
         assert attempt.best.last is not None
         here, bracket, _ = attempt.best.last
         rough = attempt.best.gap <= gap and cast(Bracket, bracket).strayed > MOST_STRAYED * gap
-        if rough and (finer := tightened(stepper.shooter, here, here.tolerance / 10)):
-            finer = finer._replace(tolerance=here.tolerance)
-            yield from stepper.close(finer, seed.coupling, gap, polish=False)
+        if rough and (finer := tightened(shooter, here, here.tolerance / 10)):
+            yield from stepper.close(
+                finer._replace(tolerance=here.tolerance), seed.coupling, gap, polish=False
+            )
 
     list(attempt.record(extremals()))
+    if attempt.best.last:
+        try:  # this row may cross a threshold that its neighbour never reached
+            with quiet_numerics():
+                check_continuity(attempt.best.last.bracket.replay)
+        except Failure as failure:
+            attempt.failure, attempt.best.lowers = failure, [model.floor]
     return _solution(attempt, seed)
 
 
@@ -91,29 +127,31 @@ def _carry(shooter: Shooter, seed: Seed, scaled: Scaled, guess: Extremal | None)
     tolerance = seed.settled.tolerance
     if not np.array_equal(features_of(scaled).times, seed.pinned):
         return None
-    here = None if guess is None else settle(shooter, guess, tolerance)
-    if here is None:
-        here, arrived = follow(shooter, seed.settled, seed.path(scaled), 1.0, tolerance, SHORTEST_STRIDE)
-        if not arrived:
-            return None
-    # A parameter that was 0 for the neighbour may bring in a term that its control law lacks.
-    structure = find_structure(scaled, here.extremal.times, parts(here.extremal.nodes).state)
-    return here if seed.laws.structure.covers(structure) else None
+    if guess is not None and (here := settle(shooter, guess, tolerance)):
+        return here
+    here, arrived = follow(shooter, seed.settled, seed.path(scaled), 1.0, tolerance, SHORTEST_STRIDE)
+    return here if arrived else None
 
 
 def _solution(attempt: Attempt, parent: Seed | None) -> Solution:
     run, stages, last = attempt.result(), attempt.stages, attempt.best.last
-    if not (run.success and last and isinstance(form := stages.shooters[-1].form, RunningPeak)):
+    if not (run.success and last):
         return Solution(run, None, stages.several_basins)
     settled: Settled | None = last.settled
-    if parent is None or parent.settled.extremal.weights != last.settled.extremal.weights:
-        with quiet_numerics():
-            settled = _with_slack(
-                Shooter(form, attempt.deadline, sliding=True), last.settled, SPARE * attempt.gap
-            )
+    form = stages.shooters[-1].form
+    if isinstance(form, Level):
+        kind: Any = cast(LevelBracket, last.bracket).posing
+        # Its warp holds only for the numbers that it was made with.
+        settled = None if len(kind.warp) else settled
+    else:
+        kind = form.laws.structure
+        if parent is None or parent.settled.extremal.weights != last.settled.extremal.weights:
+            with quiet_numerics(), suppress(Failure):
+                sliding = Shooter(form, attempt.deadline, sliding=True)
+                settled = _with_slack(sliding, last.settled, SPARE * attempt.gap)
     measured = last.bracket.replay.scaled.units._replace(output=attempt.best.range)
     work = parent.full_work if parent else stages.shooters[-1].work + WARM_START_WORK
-    seed = settled and Seed(form.laws, measured, last.coupling, form.pinned, settled, work)
+    seed = settled and Seed(kind, measured, last.coupling, form.pinned, settled, work)
     return Solution(run, seed, stages.several_basins)
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import closing
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,11 +10,13 @@ import numpy as np
 from shooting.arguments import refuse_lossy
 from shooting.batch.cluster import on_cluster
 from shooting.batch.device import on_devices
+from shooting.batch.frontier import Standard
 from shooting.batch.local import on_cores
 from shooting.batch.results import Batch, unsolved_run
 from shooting.boundary import for_user
 from shooting.errors import ProblemError, unknown_parameter
 from shooting.results.run import Run
+from shooting.runtime.deadline import Deadline
 from shooting.runtime.progress import Bar
 from shooting.solving.attempt import checked_gap
 from shooting.statement.problem import Problem, model_of
@@ -34,35 +35,43 @@ def solve_batch(
     gap: float = 1e-4,
     backend: str = "auto",
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Batch:
     """Solve the problem for each row of parameter values, to the standard of `solve`.
 
     Args:
         rows: for each parameter that varies, an array with a value for each row; or a pandas DataFrame.
-        backend: "cpu" (a thread on each core), "vmap" (many rows at once on every JAX device), "ray"
+        backend: "cpu" (a row at a time on each core), "vmap" (many rows at once on every JAX device), "ray"
             (a cluster; needs the extra `ray`), or "auto": "vmap" where there is an accelerator, else "cpu".
         progress: whether to draw a bar on stderr; by default only on a terminal.
+        time_limit: in seconds, for each row, as in `solve`. The first rows spend some of it compiling.
 
     A row that fails, or whose values are invalid, gets that status and spoils no other.
     """
-    finished, count = solve_rows(problem, rows, gap=gap, backend=backend), _read_rows(problem, rows)[1]
-    hidden = None if progress is None else not progress
+    finished = solve_rows(problem, rows, gap=gap, backend=backend, time_limit=time_limit)
+    count, hidden = _read_rows(problem, rows)[1], None if progress is None else not progress
     runs = dict(Bar(finished, total=count, unit="row", leave=False, disable=hidden))
     index = getattr(rows, "index", None) if hasattr(rows, "columns") else None
     return Batch([runs[row] for row in range(count)], list(rows.keys()), index)
 
 
 def solve_rows(
-    problem: Problem, rows: Mapping[str, Any], *, gap: float = 1e-4, backend: str = "auto"
+    problem: Problem,
+    rows: Mapping[str, Any],
+    *,
+    gap: float = 1e-4,
+    backend: str = "auto",
+    time_limit: float | None = None,
 ) -> Iterator[tuple[int, Run]]:
     """Yield each row's index and run as it finishes, in any order. Arguments are checked at the call."""
     model = model_of(problem)
-    gap, (columns, count) = checked_gap(gap), _read_rows(problem, rows)
+    standard, (columns, count) = Standard(checked_gap(gap), time_limit), _read_rows(problem, rows)
+    Deadline(time_limit)  # checks it
     if backend not in BACKENDS:
         raise ProblemError(f"backend must be one of {', '.join(BACKENDS)}, not {backend!r}")
     if backend == "auto":
         backend = "cpu" if jax.default_backend() == "cpu" else "vmap"
-    solve: Any = {"cpu": on_cores, "vmap": on_devices, "ray": partial(on_cluster, problem)}[backend]
+    solve: Any = {"cpu": on_cores, "vmap": on_devices, "ray": on_cluster}[backend]
 
     def finished() -> Iterator[tuple[int, Run]]:
         valid = {}
@@ -74,7 +83,7 @@ def solve_rows(
                 yield row, unsolved_run(model, changes, "invalid", str(error))
         indices, models = list(valid), list(valid.values())
         if valid:
-            with closing(solve(models, gap)) as runs:
+            with closing(solve(problem, models, standard)) as runs:
                 yield from ((indices[k], for_user(models[k], run)) for k, run in runs)
 
     return finished()

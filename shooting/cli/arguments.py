@@ -63,6 +63,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     sweep.add_argument("table", metavar="TABLE.csv", help="a column for each parameter to change")
     sweep.add_argument("--out", required=True, metavar="RESULTS.csv", help="the table with its results")
     _add_gap(sweep)
+    sweep.add_argument("--time-limit", type=_positive, metavar="S", help="give each row S seconds")
     sweep.add_argument("--backend", default="auto", metavar="NAME", help="auto (default), cpu, vmap or ray")
     sweep.add_argument("--plot", metavar="FILE", help="draw a curve for one parameter, a heat map for two")
     sweep.add_argument("--overwrite", action="store_true", help="discard what RESULTS.csv holds")

@@ -94,7 +94,8 @@ def _solve_the_rest(problem: Problem, results: Results, arguments: Namespace) ->
     rows = {name: values[waiting] for name, values in table.values.items()}
     short = 0
     with Bar(total=len(table.rows), initial=len(results.done), unit="row", disable=None, leave=False) as bar:
-        for k, run in batch.solve_rows(problem, rows, gap=arguments.gap, backend=arguments.backend):
+        options = dict(gap=arguments.gap, backend=arguments.backend, time_limit=arguments.time_limit)
+        for k, run in batch.solve_rows(problem, rows, **options):
             if run.status == "interrupted":  # which is no answer, so the row stays to be done
                 raise KeyboardInterrupt
             results.add(waiting[k], _outcome(problem, run))

@@ -30,7 +30,7 @@ def _remembered(make: Callable[..., Mayer]) -> Callable[..., Mayer]:
     @wraps(make)
     def remembered(system: System, *rest: Any) -> Mayer:
         if (key := (make, *rest)) not in system.cache:
-            system.cache.setdefault(key, replace(make(system, *rest), recipe=(remembered, (system, *rest))))
+            system.cache.setdefault(key, make(system, *rest))
         return system.cache[key]
 
     return remembered

@@ -37,11 +37,7 @@ class Mayer:
     costs: int = 0
     free: int = 0
     z_starts_free: bool = False
-    recipe: Any = None  # the call that made it
     cache: dict[Any, Any] = dataclasses.field(default_factory=dict)
-
-    def __reduce__(self) -> Any:
-        return self.recipe
 
     def cost(self, states: int) -> Float[np.ndarray, " d"]:
         """The gradient of the cost by X(1)."""
@@ -77,7 +73,7 @@ class Derivatives(NamedTuple):
             return jax.hessian(lambda point: weights @ function(mayer, data, t, point))(point)
 
         orders = function, jax.jacfwd(function, argnums=3), hessian
-        return cls(*(RowKernel(f"{function.__name__}{k}", each, size) for k, each in enumerate(orders)))
+        return cls(*(RowKernel(each, size) for each in orders))
 
 
 POINTS, PATH = (Derivatives.of(function, CHUNK) for function in (Mayer.at_point, Mayer.on_path))

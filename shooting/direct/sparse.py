@@ -1,6 +1,7 @@
 """Exact sparse derivatives of constraints made of a linear part and small functions used at many places."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,8 +51,9 @@ def assemble(
     matrices; `PatternTooSmall` is raised if one of them turns up later. With None, all are kept.
     """
 
-    def constraints(w: Vector) -> Vector:
-        total = linear @ w + constant
+    @lru_cache(maxsize=1)  # IPOPT asks again with each Jacobian
+    def constraints(packed: bytes) -> Vector:
+        total = linear @ (w := np.frombuffer(packed)) + constant
         for term in terms:
             total[term.rows] += term.values(w)
         return total
@@ -69,7 +71,7 @@ def assemble(
             second = np.any(np.abs(term.hessians(probe, multipliers)) > 0, axis=0)
         jacobian.append(_blocks(term.jacobians, term.rows, term.reads, first))
         hessian.append(_blocks(term.hessians, term.reads, term.reads, second))
-    return constraints, _sum(jacobian), _sum(hessian)
+    return lambda w: constraints(w.tobytes()), _sum(jacobian), _sum(hessian)
 
 
 def _blocks(

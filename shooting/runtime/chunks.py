@@ -9,19 +9,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from shooting.runtime.kernels import Kernel
+from shooting.runtime.kernels import compiled
 
 Shapes = tuple[tuple[int, ...], ...]
 
 
 def chunks(arrays: Sequence[np.ndarray], size: int) -> Iterator[list[np.ndarray]]:
     """Cut the arrays into runs of `size` rows. The last run repeats its last row to fill up."""
-    count = len(arrays[0])
-    for start in range(0, count, size):
-        rows: Any = slice(start, start + size)
-        if start + size > count:
-            rows = np.minimum(np.arange(start, start + size), count - 1)
-        yield [array[rows] for array in arrays]
+    for start in range(0, len(arrays[0]), size):
+        rows = np.arange(start, start + size)
+        yield [array.take(rows, axis=0, mode="clip") for array in arrays]
 
 
 def map_chunks(kernel: Callable[..., Any], arrays: Sequence[np.ndarray], size: int) -> Any:
@@ -32,7 +29,7 @@ def map_chunks(kernel: Callable[..., Any], arrays: Sequence[np.ndarray], size: i
 
 def as_table(arrays: Sequence[Any]) -> Float[Any, "rows columns"]:
     """Side by side. Each array that passes to or from compiled code costs as much as a small kernel."""
-    xp = arrays[0].__array_namespace__()
+    xp = np if isinstance(arrays[0], np.ndarray) else jax.numpy
     return xp.concatenate([array.reshape(len(array), math.prod(array.shape[1:])) for array in arrays], axis=1)
 
 
@@ -47,18 +44,18 @@ def from_table(table: Float[Any, "rows columns"], shapes: Shapes) -> list[Any]:
 class RowKernel:
     """`function(static, shared, *row)` over any number of rows, which go in and come out as one table."""
 
-    def __init__(self, name: str, function: Callable[..., Any], size: int) -> None:
+    def __init__(self, function: Callable[..., Any], size: int) -> None:
         def kernel(static: Any, shapes: Shapes, shared: Array, table: Array) -> "_Packed":
             results = jax.vmap(lambda *row: function(static, shared, *row))(*from_table(table, shapes))
             arrays, structure = jax.tree.flatten(results)
             return _Packed(as_table(arrays), (structure, tuple(array.shape[1:] for array in arrays)))
 
-        self.size, self.kernel = size, Kernel(kernel, 2, name)
+        self.size, self.kernel = size, compiled(kernel, statics=2)
 
     def __call__(self, static: Any, shared: Any, arrays: Sequence[np.ndarray]) -> Any:
-        shapes, table = tuple(array.shape[1:] for array in arrays), as_table(arrays)
+        shapes, table = tuple([array.shape[1:] for array in arrays]), as_table(arrays)
         parts = [self.kernel(static, shapes, shared, *chunk) for chunk in chunks([table], self.size)]
-        results = np.concatenate([part.table for part in parts])[: len(table)]
+        results = np.concatenate([np.asarray(part.table) for part in parts])[: len(table)]
         structure, shapes = parts[0].layout
         return structure.unflatten(from_table(results, shapes))
 

@@ -17,9 +17,9 @@ class Deadline:
         self.at = math.inf if unlimited else time.monotonic() + positive_number("time_limit", time_limit)
         self.outer: Deadline | None = None
 
-    def nested(self) -> "Deadline":
-        """One that passes with this one, but can also be called off alone."""
-        inner = Deadline()
+    def nested(self, time_limit: float | None = None) -> "Deadline":
+        """One that passes with this one, but can also pass or be called off alone."""
+        inner = Deadline(time_limit)
         inner.outer = self
         return inner
 

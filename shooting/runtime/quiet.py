@@ -1,5 +1,6 @@
-"""The NumPy and BLAS settings under which the solver works."""
+"""The NumPy, BLAS and Python settings under which the solver works."""
 
+import gc
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 _controller = cache(ThreadpoolController)
 _lock = threading.Lock()
 _users: list["_Keeper"] = []  # the same keeper, once for each
+_tracing: list[bool] = []  # for each trace under way, whether the collector was on before the first
 
 
 @contextmanager
@@ -22,9 +24,30 @@ def quiet_numerics() -> Iterator[None]:
     The matrices are small, and BLAS threads that spin between calls take the cores from XLA. For the
     same reason, work that the host drives step by step stays on the CPU even where there is a GPU.
     """
-    cpu = jax.local_devices(backend="cpu")[0]
-    with _shared_limit(), _one_thread(), np.errstate(all="ignore"), jax.default_device(cpu):
+    with _shared_limit(), _one_thread(), np.errstate(all="ignore"), jax.default_device(_host()):
         yield
+
+
+@contextmanager
+def no_collection() -> Iterator[None]:
+    """Tracing makes many objects that live on, and the collector would search them again and again."""
+    with _lock:
+        _tracing.append(_tracing[0] if _tracing else gc.isenabled())
+        gc.disable()
+    try:
+        yield
+    finally:
+        with _lock:
+            if _tracing.pop() and not _tracing:
+                gc.enable()
+
+
+def _host() -> Any:
+    """The CPU, unless `JAX_PLATFORMS` leaves it out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
 
 
 def _one_thread() -> Any:

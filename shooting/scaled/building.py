@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -53,13 +54,13 @@ def build_system(model: Model) -> System:
         n + e.budgets, e.costs, len(width), e.controls, next(owners), next(owners), held, e.equalities, *timed
     )
     example: list[Any] = [*model.numbers, *Units.plain(sizes)]
-    stops, first_free = np.cumsum([np.size(part) for part in example]), sizes.states - sizes.free
+    first_free = sizes.states - sizes.free
 
     def unpack(data: Array, q: Array | None = None) -> tuple[Any, Any]:
         """The numbers, with q in place of the free parameters, and the units."""
         parts: list[Any] = [
-            data[stop - np.size(part) : stop].reshape(np.shape(part))
-            for part, stop in zip(example, stops, strict=True)
+            jax.lax.reshape(flat, np.shape(part))
+            for flat, part in zip(jax.lax.split(data, list(map(np.size, example))), example, strict=True)
         ]
         numbers, units = Numbers(*parts[: len(Numbers._fields)]), Units(*parts[len(Numbers._fields) :])
         if q is not None and sizes.free:
@@ -124,8 +125,8 @@ def build_system(model: Model) -> System:
         sizes,
         guess,
         start_at,
-        field,
-        path,
+        jax.jit(field),  # so that each is traced, and differentiated, once for all kernels
+        jax.jit(path),
         inequalities,
         equalities,
         numbers,

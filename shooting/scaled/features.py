@@ -180,4 +180,4 @@ def _at(system: System, data: Array, t: Array) -> Array:
     return system.timeline(t, data)
 
 
-_timeline = RowKernel("timeline", _at, CHUNK)
+_timeline = RowKernel(_at, CHUNK)

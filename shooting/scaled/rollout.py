@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from shooting.results.curve import Curve, lagrange_weights
 from shooting.runtime.chunks import RowKernel, as_table, chunks, from_table, map_chunks
-from shooting.runtime.kernels import Kernel
+from shooting.runtime.kernels import compiled
 from shooting.scaled.system import System
 
 CHUNK = 240
@@ -187,15 +187,15 @@ def _point_slopes(system: System, data: Array, t: Array, x: Array, s: Array) -> 
     return *jax.jacfwd(system.field, (1, 2))(t, x, s, data), jax.grad(system.output, 1)(t, x, data)
 
 
-_slopes = RowKernel("slopes", _point_slopes, CHUNK)
+_slopes = RowKernel(_point_slopes, CHUNK)
 
 
-@Kernel
+@compiled
 def first_state(system: System, data: Array) -> Array:
     return system.start(data)
 
 
-@partial(Kernel, statics=2)
+@partial(compiled, statics=2)
 def _advance(system: System, implicit: bool, data: Array, first: Array, steps: Array) -> tuple[Array, Array]:
     """The last state; and for each step the state after it, and the path's values at its two ends."""
 
@@ -216,12 +216,12 @@ def _advance(system: System, implicit: bool, data: Array, first: Array, steps: A
     return last, as_table([states, path])
 
 
-@Kernel
+@compiled
 def _constraints(system: System, data: Array, x: Array) -> tuple[Array, Array, Array]:
     return system.inequalities(x, data), system.constraints(x, data), jax.jacrev(system.constraints)(x, data)
 
 
-@Kernel
+@compiled
 def _linearise(system: System, data: Array, *steps: Array) -> Linearisation:
     def one(t: Array, h: Array, x: Array, controls: Array) -> Linearisation:
         def step(x: Array, controls: Array) -> tuple[Array, Array]:

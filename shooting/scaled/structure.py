@@ -64,4 +64,4 @@ def _field_and_rate(system: System, data: Array, t: Array, x: Array, s: Array) -
     return system.field(t, x, s, data), system.output_rate(t, x, s, data)
 
 
-_sample = RowKernel("sample", _field_and_rate, CHUNK)
+_sample = RowKernel(_field_and_rate, CHUNK)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from shooting.results.curve import Curve
-from shooting.runtime.kernels import Kernel
+from shooting.runtime.kernels import compiled
 from shooting.scaled.building import Units, build_system, pack
 from shooting.scaled.rollout import Rollout
 from shooting.scaled.system import System
@@ -148,6 +148,6 @@ def _typical(values: Any) -> np.ndarray:
     return np.take_along_axis(ordered, (zeros + len(ordered) - 1) // 2, axis=0)[0]
 
 
-@Kernel
+@compiled
 def _numbers(system: System, q: Array, data: Array) -> tuple[Array, ...]:
     return tuple(system.numbers(q, data))

@@ -31,7 +31,6 @@ class Model(NamedTuple):
     initial_output: float
     state_names: tuple[str, ...]
     control_names: tuple[str, ...]
-    slopes: dict[int, np.ndarray] | None = None  # its `number_slopes`, in a process that has no `fields`
 
     @property
     def extensions(self) -> list[str]:
@@ -49,8 +48,7 @@ class Model(NamedTuple):
     @property
     def start_time(self) -> float:
         """On the user's clock. Every other time here, the horizon included, is counted from it."""
-        terms = getattr(self.equations, "terms", None)  # a helper process has none
-        return float(terms.start_time(self.params)) if terms else 0.0
+        return float(self.equations.terms.start_time(self.params))
 
     @property
     def floor(self) -> float:
@@ -133,8 +131,6 @@ def number_slopes(model: Model) -> dict[int, Float[np.ndarray, " numbers"]]:
 
     Their functions need not be written in JAX, so they are differenced.
     """
-    if model.slopes is not None:
-        return model.slopes
     values, here = model.numbers.params, np.nan_to_num(np.hstack(model.numbers[1:]))
 
     def quotient(index: Any, step: Any) -> np.ndarray | None:

@@ -15,8 +15,8 @@ import pytest
 import shooting
 from benchmarks.problems import sir_optimum
 from benchmarks.replay import assert_admissible_with_peak
-from shooting.batch import cluster, device
-from shooting.batch.neighbour import in_full
+from shooting.batch import cluster, device, frontier
+from shooting.batch.neighbour import Solution, in_full
 from shooting.models import sir
 from shooting.runtime.deadline import Deadline
 from tests.fixtures import made_run
@@ -91,12 +91,29 @@ def test_a_run_says_when_it_met_other_local_optima():
         ({"beta": ["high"]}, {}, "only numbers"),
         ({"beta": np.zeros(100_001)}, {}, "the limit is 100000"),
         ([0.2], {}, "rows must be a dict"),
+        ({"beta": [0.2]}, {"time_limit": 0}, "time_limit must be"),
         ({"beta": [0.2]}, {"backend": "gpu"}, "backend must be one of"),
     ],
 )
 def test_a_malformed_batch(rows, options, message):
     with pytest.raises(shooting.ProblemError, match=message):
         shooting.solve_batch(SIR, rows, **options)
+
+
+def test_each_row_has_a_time_limit_of_its_own(monkeypatch):
+    """On a clock that only the solves advance, the batch takes longer than its limit, but no row does."""
+    now = [0.0]
+
+    def slow(model, gap, deadline, start=None):
+        now[0] += 100 if model.params["budget"] == 21 else 6
+        status = "time_limit" if deadline.passed() else "reached"
+        return Solution(made_run(status=status), None, False)
+
+    monkeypatch.setattr(frontier, "in_full", slow)
+    monkeypatch.setattr("shooting.batch.local.cores", lambda: 1)
+    monkeypatch.setattr("shooting.runtime.deadline.time", SimpleNamespace(monotonic=lambda: now[0]))
+    batch = shooting.solve_batch(SIR, {"budget": [20, 21, 22, 23]}, time_limit=10)
+    assert list(batch.status) == ["reached", "time_limit", "reached", "reached"]
 
 
 def test_an_empty_batch():
@@ -114,6 +131,8 @@ def in_new_process(script, tmp_path, **environment):
 
 
 ON_THREE_DEVICES = """
+from jax._src import xla_bridge  # there is no public way to give the CPU another name
+xla_bridge.register_backend_factory("other", xla_bridge.make_cpu_client)
 from shooting.batch import device
 kernel, lanes = device.newton_on_devices, []
 def watched(*arguments):
@@ -125,8 +144,10 @@ assert len(lanes[0].sharding.device_set) == 3 and np.mean(lanes[0][:11]) > 0.5, 
 """
 
 
-def test_vmap_shards_over_simulated_devices(tmp_path):
-    assert_all_hold(*in_new_process(ON_THREE_DEVICES, tmp_path, JAX_NUM_CPU_DEVICES="3"))
+def test_vmap_shards_over_simulated_devices_of_a_platform_not_named_cpu(tmp_path):
+    assert_all_hold(
+        *in_new_process(ON_THREE_DEVICES, tmp_path, JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="other")
+    )
 
 
 WITH_A_WORKER_KILLED = """
@@ -153,7 +174,7 @@ def test_a_ray_task_that_fails_costs_only_its_unfinished_rows(monkeypatch):
     """Ray's own calls are replaced by plain ones, and the solver by a formula."""
     import ray
 
-    def on_cores(models, gap, workers):
+    def on_cores(problem, models, standard):
         for k, model in enumerate(models):
             if model.params["phase"] == 3:
                 raise MemoryError("no room")
@@ -191,10 +212,10 @@ def test_ray_refuses_a_model_that_would_reach_its_workers_changed_or_not_at_all(
 
 def test_the_vmap_kernel_lowers_for_cuda_with_no_host_callback():
     seed = in_full(SIR._model, 1e-2, Deadline()).seed
-    chunk = device.Chunk([seed], waiting=8)
+    chunk = device.Chunk(SIR._model, [seed], waiting=8)
     stacked = chunk.stack([seed.settled.extremal])
-    device.newton_on_devices(seed.laws, chunk.devices, *stacked)
-    (kernel,) = (code for key, code in seed.laws.cache.items() if key[-1] == chunk.devices)
+    device.newton_on_devices(chunk.laws, chunk.devices, *stacked)
+    (kernel,) = (code for key, code in chunk.laws.cache.items() if key[-1] == chunk.devices)
     kernel = kernel.trace(*stacked)
     text = kernel.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text)

@@ -12,7 +12,6 @@ from shooting.batch import frontier
 from shooting.batch.neighbour import from_neighbour, in_full
 from shooting.models import sir
 from shooting.newton.sliding import Layers, Sliding
-from shooting.pontryagin.running_peak.formulation import RunningPeak
 from shooting.runtime.deadline import Deadline
 
 SIR = sir()
@@ -48,7 +47,7 @@ def test_only_a_spot_that_is_thinner_than_its_surroundings_is_a_layer():
 
 def test_layers_may_not_pass_each_other(seed):
     extremal = seed.settled.extremal
-    system = Sliding(RunningPeak(seed.laws), extremal, layers := Layers.of(extremal.times))
+    system = Sliding(seed.form(seed.scaled(SIR._model)), extremal, layers := Layers.of(extremal.times))
     first, second = extremal.times[layers.hats.argmax(axis=1)]
     with np.errstate(all="ignore"):
         assert np.isfinite(system.residual(system.start)[0]).all()
@@ -97,5 +96,30 @@ def test_a_success_that_a_failed_run_refutes_is_not_reported():
 
     local, short = solution(True, 2.0, 2.0001), solution(False, 0.0, 1.5)
     for pair in ((local, short), (short, local)):
-        order = frontier.Frontier([SIR._model], 1e-4, crew=None)
+        order = frontier.Frontier([SIR._model], frontier.Standard(1e-4), crew=None)
         assert order._better(*pair) is short and order.several_basins
+
+
+def test_a_row_of_the_level_form_is_carried():
+    """The best control is constant, with x(1) = inflow − u = 2·u."""
+    problem = shooting.Problem(
+        dynamics=lambda t, x, u, p: p["inflow"] - u,
+        output=lambda t, x, u, p: [x[0], 2 * u[0]],
+        x0=[0],
+        horizon=1,
+        control_bounds=[(0, 3)],
+        params={"inflow": 3.0},
+    )
+    full = in_full(problem._model, 1e-4, Deadline())
+    run = carried(problem.with_params(inflow=3.03), full.seed)
+    assert run.success and run.method == "level" and run.lower <= 2.02 <= run.upper
+    assert sum(step.iterations for step in run.steps) < sum(step.iterations for step in full.run.steps)
+
+
+def test_a_row_whose_search_of_the_basins_ran_out_of_time_is_no_success():
+    near = SimpleNamespace(run=SimpleNamespace(success=True, lower=2.0, upper=2.0001))
+    full = SimpleNamespace(run=SimpleNamespace(success=False, status="time_limit", lower=0.0, upper=np.inf))
+    order = frontier.Frontier([SIR._model], frontier.Standard(1e-4, 1.0), crew=None)
+    assert order._better(full, near) is near
+    order.disagreed = True
+    assert order._better(full, near) is full

@@ -1,88 +1,29 @@
-"""The threads and helper processes that share out the work."""
+"""The threads and worker processes that share out the work."""
 
 import dataclasses
 import os
+import signal
 import subprocess
 import sys
 import threading
 import time
 
-import jax
-import numpy as np
 import pytest
 
 import shooting
 from benchmarks.problems import sir_optimum
-from shooting.batch import reserve
-from shooting.batch.crew import ROWS_PER_HELPER, Crew
-from shooting.batch.helper import Helper
+from shooting.batch.crew import ROWS_PER_WORKER, Crew
 from shooting.batch.neighbour import from_neighbour, in_full
-from shooting.bounds.replay import replay
 from shooting.errors import Failure
-from shooting.models import sir
-from shooting.results.curve import Curve
+from shooting.models import sir, toy
 from shooting.runtime import parallel
 from shooting.runtime.deadline import Deadline
-from shooting.runtime.kernels import Kernel
-from shooting.scaled.units import Scaled
 
-SIR = sir()._model
+SIR = sir()
 
 
-@pytest.fixture(autouse=True)
-def _no_helper_in_reserve():
-    reserve.release()
-    yield
-    reserve.release()
-
-
-def test_a_helper_solves_a_row_from_its_neighbour_and_then_another_model():
-    seed, helper = in_full(SIR, 1e-4, Deadline()).seed, Helper()
-    try:
-        helper.prepare(SIR)
-        run, own, _ = helper.call(
-            from_neighbour, SIR.with_params(dict(budget=27)), 1e-4, Deadline(), seed, 1.0
-        )
-        other = dataclasses.replace(
-            sir(), output=lambda t, x, p: x[1] + 0.01 * t
-        )._model  # with the same shapes
-        assert helper.prepare(SIR) and not helper.prepare(other)
-        scaled, constant = Scaled.of(other), Curve.linear(np.array([0.0, 1.0]), np.ones((2, 1)))
-        locked_down = helper.call(replay, scaled, constant)
-    finally:
-        helper.end()
-    optimum = sir_optimum(0.21, 0.07, 27)
-    assert run.success and run.lower <= optimum <= run.upper <= optimum * (1 + 1e-5)
-    assert run.sensitivities["budget"] == pytest.approx(-0.07 * optimum / (1 + 0.07 * 27), rel=1e-3)
-    assert run.params["budget"] == 27 and own.laws == seed.laws
-    assert locked_down.peak == pytest.approx(0.01 * 300)
-
-
-WITH_A_MODEL_THAT_DOES_NOT_PICKLE = """
-import os, threading, jax, jax.numpy as jnp, shooting
-from shooting.batch.helper import Helper
-from shooting.batch.neighbour import in_full
-from shooting.runtime.deadline import Deadline
-from shooting.runtime.kernels import Kernel
-
-def dynamics(t, x, u, p, unpicklable=threading.Lock()):
-    return jnp.linalg.solve(jnp.eye(1) * p["mass"], 3 - u)
-
-problem = shooting.Problem(
-    dynamics=dynamics, output=lambda t, x, p: x[0], x0=[0], horizon=lambda p: p["mass"] ** 2,
-    control_bounds=[(0, 1)], params={"mass": 2.0},
-)
-helper, events, lend = Helper(), [], Kernel.lend
-shooting.solve(problem)
-heavier = problem.with_params(mass=3)._model
-jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
-Kernel.lend = lambda name, arguments, machine_code: lend(name, arguments, machine_code or 1 / 0)
-helper.prepare(problem._model)
-run = helper.call(in_full, heavier, 1e-4, Deadline()).run
-print(run.lower, run.upper, run.sensitivities["mass"], sum("compile" in e for e in events), flush=True)
-print(helper.process.pid, flush=True)
-os._exit(0)  # as if it were killed
-"""
+def pid(_):
+    return os.getpid()
 
 
 def running(pid):
@@ -90,69 +31,74 @@ def running(pid):
     return state.strip()[:1] not in ("", "Z")
 
 
-def test_a_helper_needs_no_model_and_no_compiler_and_ends_with_its_parent():
-    """The peak is 2·mass."""
-    no_cache = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    printed = subprocess.check_output([sys.executable, "-c", WITH_A_MODEL_THAT_DOES_NOT_PICKLE], env=no_cache)
-    lower, upper, slope, compilations, pid = map(float, printed.split())
-    assert lower <= 6 <= upper <= 6 + 6e-4 and slope == pytest.approx(2, rel=1e-3) and compilations == 0
-    waited = time.monotonic() + 30
-    while running(int(pid)):
-        assert time.monotonic() < waited
+def crew_for(problem):
+    return Crew(problem, [problem._model] * ROWS_PER_WORKER, cores=2)
 
 
-def test_a_kernel_that_cannot_be_lent_as_machine_code_is_lent_as_a_program(monkeypatch):
-    def lender(name, arguments, machine_code):
-        if machine_code:
-            raise jax.errors.JaxRuntimeError("NOT_FOUND")
-        return Kernel.lend(name, arguments, machine_code)
-
-    kernel = Kernel(lambda _, power, x: x**power, statics=2, name="power")
-    owner = Scaled.of(SIR).system
-    monkeypatch.setattr(Kernel, "lender", lender)
-    assert [kernel(owner, power, np.array([2.0, 3.0])).tolist() for power in (2, 3)] == [[4, 9], [8, 27]]
-
-
-def pids(crew):
-    """Of the process in which each of two threads works."""
+def on_both_threads(crew, function, *arguments):
     both = threading.Barrier(2)
 
-    def pid(_):
-        found = crew.call(os.getpid)
-        both.wait(timeout=120)
-        return found
+    def call(_):
+        both.wait(timeout=300)
+        return crew.call(function, *arguments)
 
-    return set(crew.pool.map(pid, range(2)))
-
-
-def test_the_work_of_a_killed_helper_is_done_all_the_same():
-    with Crew([SIR] * ROWS_PER_HELPER, cores=2) as crew:
-        (helper,) = crew.helpers
-        assert pids(crew) == {os.getpid(), helper.process.pid}
-        helper.process.kill()
-        assert pids(crew) == {os.getpid()}
+    return list(crew.pool.map(call, range(2)))
 
 
-@pytest.mark.parametrize("python", ["/no/such/python", "false"])
-def test_a_crew_whose_helpers_cannot_start_works_alone(monkeypatch, python):
-    monkeypatch.setattr(sys, "executable", python)
-    with Crew([SIR] * ROWS_PER_HELPER, cores=2) as crew:
-        assert pids(crew) == {os.getpid()}
+def test_a_worker_carries_a_row_waits_for_the_next_batch_and_may_be_killed():
+    seed, other = in_full(SIR._model, 1e-4, Deadline()).seed, SIR._model.with_params(dict(budget=27))
+    with crew_for(SIR) as crew:
+        (worker,) = set(on_both_threads(crew, pid, other)) - {os.getpid()}
+        solutions = on_both_threads(crew, from_neighbour, other, 1e-4, Deadline(), seed, 1.0)
+    optimum = sir_optimum(0.21, 0.07, 27)
+    for run, *_ in solutions:
+        assert run.success and run.lower <= optimum <= run.upper <= optimum * (1 + 1e-5)
+        assert run.sensitivities["budget"] == pytest.approx(-0.07 * optimum / (1 + 0.07 * 27), rel=1e-3)
+    with crew_for(SIR) as crew:
+        assert set(on_both_threads(crew, pid, other)) == {os.getpid(), worker}
+        os.kill(worker, signal.SIGKILL)
+        assert on_both_threads(crew, pid, other) == [os.getpid()] * 2
 
 
-def test_no_helper_outlives_an_interrupted_batch():
-    with pytest.raises(KeyboardInterrupt), Crew([SIR] * 2 * ROWS_PER_HELPER, cores=8) as crew:
+def test_a_model_that_does_not_pickle_or_has_changed_stays_in_this_process():
+    gain, lock = 1.0, threading.Lock()
+    changed = dataclasses.replace(SIR, output=lambda t, x, p: gain * x[1])
+    locked = dataclasses.replace(SIR, output=lambda t, x, p: lock and x[1])
+    gain = 2.0
+    for problem in (changed, locked):
+        with crew_for(problem) as crew:
+            assert on_both_threads(crew, pid, problem._model) == [os.getpid()] * 2
+
+
+def test_no_busy_worker_outlives_an_interrupted_batch():
+    with pytest.raises(KeyboardInterrupt), crew_for(toy()) as crew:
+        while not (crew._pending and (workers := list(crew.workers._processes))):
+            crew.pool.submit(time.sleep, 0.01)
+            time.sleep(0.001)
         raise KeyboardInterrupt
-    assert len(crew.helpers) == 2 and not any(running(helper.process.pid) for helper in crew.helpers)
+    assert not any(map(running, workers))
 
 
-def test_a_helper_waits_for_the_next_batch_but_not_for_ever(monkeypatch):
-    with Crew([SIR] * ROWS_PER_HELPER, cores=2) as crew:
-        first = pids(crew)
-    monkeypatch.setattr(reserve, "PATIENCE", 0.01)
-    with Crew([SIR] * ROWS_PER_HELPER, cores=2) as crew:
-        assert pids(crew) == first and len(first) == 2
-    assert crew.helpers[0].process.wait(timeout=60) != 0
+WITH_NO_GUARD = """
+import multiprocessing, os, threading
+from shooting.batch.crew import Crew
+from shooting.models import toy
+
+open("runs", "a").write("once")
+problem, both = toy(), threading.Barrier(2)
+with Crew(problem, [problem._model] * 24, cores=2) as crew:
+    def pid(_):
+        both.wait()
+        return crew.call(lambda _: os.getpid(), problem._model)
+    assert len(set(crew.pool.map(pid, range(2)))) == 2
+multiprocessing.set_start_method("spawn")
+"""
+
+
+def test_a_script_needs_no_main_guard_and_keeps_its_choice_of_start_method(tmp_path):
+    (tmp_path / "script.py").write_text(WITH_NO_GUARD)
+    subprocess.run([sys.executable, "script.py"], cwd=tmp_path, check=True, timeout=300)
+    assert (tmp_path / "runs").read_text() == "once"
 
 
 @pytest.mark.parametrize(("quota", "cores"), [("150000 100000\n", 2), ("max 100000\n", 64), (None, 64)])

@@ -38,7 +38,7 @@ def solver(peakshoot, monkeypatch):
     Path("table.csv").write_text(TABLE, encoding="utf-8")
     solver = SimpleNamespace(solved=0, after_row=lambda: None, status="reached")
 
-    def solve_rows(problem, rows, *, gap, backend):
+    def solve_rows(problem, rows, *, gap, backend, time_limit):
         for k in reversed(range(len(rows["beta"]))):
             beta, budget = rows["beta"][k], rows.get("budget", rows["beta"])[k]
             solver.solved += 1

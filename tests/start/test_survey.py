@@ -44,7 +44,7 @@ def test_p1_converges_from_p0_to_near_the_optimum(start):
 
 @pytest.mark.parametrize("rows", [1, 4, 9])
 def test_a_row_kernel_keeps_the_shapes_of_any_number_of_rows(start, rows):
-    kernel = RowKernel("affine", lambda _, shift, a, x: dict(y=a @ x + shift, size=x[0] ** 2), 4)
+    kernel = RowKernel(lambda _, shift, a, x: dict(y=a @ x + shift, size=x[0] ** 2), 4)
     a, x = np.arange(6.0 * rows).reshape(rows, 2, 3), np.arange(3.0 * rows).reshape(rows, 3)
     result = kernel(start.scaled.system, np.ones(2), [a, x])
     assert np.array_equal(result["y"], np.einsum("nij,nj->ni", a, x) + 1)

@@ -13,7 +13,7 @@ from shooting.newton.gauss import STAGES
 from shooting.pontryagin.level.control_law import squashed
 from shooting.pontryagin.level.formulation import Level
 from shooting.runtime.chunks import chunks
-from shooting.runtime.kernels import Kernel
+from shooting.runtime.kernels import compiled
 from shooting.scaled.units import Scaled
 
 CHUNK = 512
@@ -37,7 +37,7 @@ def envelope(
     return Envelope(ends[0] + running.sum(axis=0), times, hamiltonian, by_time.ravel()[:count])
 
 
-@Kernel
+@compiled
 def _slopes(
     mayer: Mayer, data: Array, ends: Array, nu: Array, prices: Array, times: Array, points: Array
 ) -> tuple[Array, ...]:

@@ -98,4 +98,4 @@ def _hamiltonian_by_control(mayer: Mayer, shared: Any, fixed: Array, s: Array) -
     return Expansion(value, slope, hessian, walls, wall_slopes, weights[0] * jnp.exp(b))
 
 
-_by_control = RowKernel("by_control", _hamiltonian_by_control, CHUNK)
+_by_control = RowKernel(_hamiltonian_by_control, CHUNK)

@@ -11,7 +11,7 @@ from shooting.pontryagin.running_peak.flow import Local
 from shooting.pontryagin.running_peak.hamiltonian import Pontryagin, Weights, parts
 from shooting.results.curve import Curve
 from shooting.runtime.chunks import chunks
-from shooting.runtime.kernels import Kernel
+from shooting.runtime.kernels import compiled
 from shooting.scaled.rollout import INSIDE
 
 CHUNK = 512
@@ -33,7 +33,7 @@ def envelope(laws: Pontryagin, e: Extremal, local: Local) -> Envelope:
     return Envelope(ends[0] + running.sum(axis=0), times, values.ravel()[:count], by_time.ravel()[:count])
 
 
-@Kernel
+@compiled
 def _slopes(
     laws: Pontryagin, weights: Array, data: Array, ends: Array, nu: Array, weight: Array, rows: list[Array]
 ) -> tuple[Array, ...]:

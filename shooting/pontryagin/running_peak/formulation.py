@@ -1,6 +1,7 @@
 """P3^θ as a `Formulation`, with one explicit step across each segment."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from shooting.pontryagin.running_peak.hamiltonian import Pontryagin, Weights, pa
 from shooting.pontryagin.running_peak.mesh_tests import MOST_GROWTH, excess, growth
 from shooting.pontryagin.running_peak.switches import Point, switches
 from shooting.runtime.chunks import RowKernel
+from shooting.runtime.parallel import compile_together
 
 CHUNK = 160  # rows of one size, so that each problem compiles once
 REMEMBERED = 8
@@ -38,7 +40,7 @@ def _kernel(function: Callable[..., Any], gather: Callable[..., tuple], size: in
         count = len(Weights._fields)
         return function(laws, Weights(*shared[:count]), shared[count:], *gather(*columns))
 
-    return RowKernel(function.__name__, row, size)
+    return RowKernel(row, size)
 
 
 _KERNELS: dict[Callable[..., Any], RowKernel] = {
@@ -73,6 +75,10 @@ class RunningPeak:
 
     def factor(self, blocks: Blocks, scales: Vector) -> Any:
         return BandedLU.of(blocks, scales)
+
+    def compile(self, e: Extremal) -> None:
+        """The dearest first."""
+        compile_together(self.laws, *(partial(f, e) for f in (self.jacobian, self.cross, self.look)))
 
     def cross(self, e: Extremal, which: Any = slice(None), part: Any = 1.0) -> Crossing:
         return self.over(flow.cross, e, Segments.of(e, which, part))

@@ -25,6 +25,7 @@ REARRANGEMENTS = {
     "stop_gradient", "tile", "transpose", "unstack",
 }  # fmt: skip
 MOVES = REARRANGEMENTS | {"dynamic_slice", "dynamic_update_slice", "gather", "scatter", "select_n"}
+MAX_LOOP = 100
 
 
 def run(closed: ClosedJaxpr, arguments: Sequence[Any], expansion: Taylor) -> list[np.ndarray]:
@@ -57,6 +58,8 @@ def _evaluate(equation: JaxprEqn, operands: list[np.ndarray], expansion: Taylor)
             _require_double(name, *map(_dtype, equation.invars))
             return [rule(expansion, *map(polynomials, operands))]
         return run(params[CALLS[name]], operands, expansion)
+    if name == "scan":
+        return _loop(equation, operands, expansion)
     exact = [operand.dtype != object for operand in operands]
     real = [_dtype(variable).kind == "f" for variable in equation.invars]
     moves = name in MOVES and params.get("fill_value") is None and params.get("update_jaxpr") is None
@@ -106,6 +109,21 @@ def _evaluate(equation: JaxprEqn, operands: list[np.ndarray], expansion: Taylor)
             total[lands == 1] += objects([update])
         return mixed(total)
     raise Refusal(f"the model uses the operation '{name}', which has no interval rule")
+
+
+def _loop(equation: JaxprEqn, operands: list[np.ndarray], expansion: Taylor) -> list[Any]:
+    """A loop of fixed length, as in `jnp.polyval`, written out. Its operands are fixed, carried or sliced."""
+    body, length, carried = equation.params["jaxpr"], equation.params["length"], len(equation.outvars)
+    whole = sum(np.ndim(a) == inner.ndim for a, inner in zip(operands, body.in_avals, strict=True))
+    stacks = any(
+        out.aval.ndim != inner.ndim for out, inner in zip(equation.outvars, body.out_avals, strict=True)
+    )  # type: ignore[attr-defined]
+    if stacks or length > MAX_LOOP:
+        raise Refusal(f"a loop has an interval rule only for {MAX_LOOP} rounds, and only for its last result")
+    fixed, values = operands[: whole - carried], operands[whole - carried : whole]
+    for k in range(length)[:: -1 if equation.params["reverse"] else 1]:
+        values = run(body, [*fixed, *values, *(a[k, ...] for a in operands[whole:])], expansion)
+    return values
 
 
 def _move(equation: JaxprEqn, operands: list[np.ndarray], real: list[bool]) -> list[Any]:

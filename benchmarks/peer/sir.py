@@ -1,7 +1,7 @@
 """The baseline: CasADi and IPOPT on the paper's SIR problem, tuned.
 
 Multiple shooting by Runge-Kutta steps, on the logarithm of the infected, with each step compiled to
-one expression graph and mapped. Usage: `python -m benchmarks.peer peak|table|rows STEPS [SEED]`.
+one expression graph and mapped. Usage: `python -m benchmarks.peer.sir peak|table|rows STEPS [SEED]`.
 """
 
 import json

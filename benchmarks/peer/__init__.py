@@ -1,0 +1,1 @@
+"""What peakshoot is timed against: CasADi with IPOPT, for any problem and tuned for SIR."""

@@ -58,6 +58,13 @@ CASES = {
         lambda x: jnp.abs(x[0]) * jnp.clip(x[1], -0.5, 1),
         lambda a, b: abs(a) * min(max(b, -0.5), 1),
     ),
+    "loops": (
+        lambda x: (
+            jnp.polyval(TABLE[:3], x[0])
+            + jax.lax.scan(lambda z, a: (z * x[1] - a, None), x[0], TABLE[:2], reverse=True)[0]
+        ),
+        lambda a, b: a * a - 2 * a + 0.5 + (a * b + 2) * b - 1,
+    ),
     "relu": (lambda x: jax.nn.relu(x[0] - x[1]), lambda a, b: max(a - b, 0)),
     "where": (
         lambda x: jnp.where((x[0] > 0) & ~(x[1] >= 1) | (x[0] < -1), x[0], 2.0) + (x[1] <= 0),
@@ -171,7 +178,8 @@ def test_the_cases_use_every_rule():
         (lambda x: jnp.interp(x[0], KNOTS[::-1], TABLE), "increasing"),
         (lambda x: x[0] + jax.random.normal(jax.random.key(0)), "type"),
         (lambda x: jnp.sort(x)[0], "sort"),
-        (lambda x: jax.lax.fori_loop(0, 3, lambda k, z: z * z, x[0]), "scan"),
+        (lambda x: jax.lax.fori_loop(0, 101, lambda k, z: z * z, x[0]), "a loop"),
+        (lambda x: jax.lax.scan(lambda z, a: (z * a, z), x[0], x)[1][1], "a loop"),
         (lambda x: x[0].astype(jnp.float32), "float32"),
         (lambda x: x[x[0].astype(int)], "constants"),
         (lambda x: x.at[0].apply(jnp.negative)[0], "scatter"),

@@ -22,6 +22,7 @@ HIGHEST_DEGREE = 14
 MAX_CONTROLS = 4  # each at least doubles the checker's work
 STRIDE = 0.55  # of the way from the level that is proved to the ceiling
 RETREAT = 0.7  # of the step, after a failure
+BAND = 0.3  # of the step, given up where the check would otherwise be too long
 TOLERANCE = 5e-3  # of the rise
 
 
@@ -49,7 +50,7 @@ def find_barrier(
         for part in list(order):
             before = deadline.left
             try:
-                barrier = part.fitter.refute(region, level, Deadline(before - 2 * checking))
+                barrier = part.fitter.refute(region, level, BAND * step, Deadline(before - 2 * checking))
             except (Refusal, np.linalg.LinAlgError):
                 if data is None:
                     raise
@@ -63,7 +64,8 @@ def find_barrier(
                 break
             found |= {f"part{parts.index(part)}_{name}": a for name, a in barrier._asdict().items()}
         else:
-            proved, checking = level, sum(part.fitter.checking for part in parts)
+            proved = level - max(part.fitter.band for part in parts)
+            checking = sum(part.fitter.checking for part in parts)
             step = min(1.5 * step, STRIDE * (plan.ceiling - proved))
             data = found | {"states": np.array(states), "box": region.box, "links": links}
     if data is None:

@@ -55,6 +55,8 @@ class Fitter:
         self.model, self.sampler, self.structure = model, sampler, structure
         self.last_time, self.endings = plan.last_time, endings
         self.checking = 0.0  # seconds that the checker last took
+        # Along a level set that cuts across the axes, the checker needs V to hold a little beyond it.
+        self.band = 0.0  # how far below the level of the fit its last V was checked
         self._visited, self._path = planner.visited(), planner.path
         # Slabs are shorter where the best trajectory moves, unless it is left to another part.
         clock = np.linspace(0, model.numbers.horizon, len(self._path))
@@ -77,9 +79,10 @@ class Fitter:
         inner = self._time_at(np.arange(1, slabs) / max(slabs, 1))
         self._spline = Spline([np.r_[0, inner, self.last_time]], [2 * (slabs > 0)])
 
-    def refute(self, region: Region, level: float, deadline: Deadline) -> Barrier | None:
-        """A V that the checker accepts, if one is found."""
-        conditions = self._conditions(region, level)
+    def refute(self, region: Region, level: float, room: float, deadline: Deadline) -> Barrier | None:
+        """A V that the checker accepts at `level` less `band`, which is at most `room`."""
+        conditions, self._room = self._conditions(region, level), room
+        self.band = room if self.band else 0.0
         v, mu, close = conditions.adopted(*self._last) if self._last else None, self._mu, False
         for _ in range(ROUNDS):
             samples = {name: np.vstack([self._base[name], self._added[name]]) for name in self._names}
@@ -202,8 +205,8 @@ class Fitter:
     def _doubts(self, conditions: Conditions, barrier: Barrier, deadline: Deadline) -> list[tuple[int, int]]:
         """The conditions and slabs that the checker doubts. Its points, and some near them, are added."""
         before, times, failed = deadline.left, barrier.times, []
-        allowance = Allowance(min(MAX_WORK, SPEED * before / 2))
-        doubts = failures(self.model, conditions.region, barrier, self.endings, conditions.level, allowance)
+        allowance, level = Allowance(min(MAX_WORK, SPEED * before / 2)), conditions.level - self.band
+        doubts = failures(self.model, conditions.region, barrier, self.endings, level, allowance)
         for name, j, found in doubts:
             points = self._random.permutation(found)[:10]
             points[:, 0] = ((times[j] + points[:, 0] * (times[j + 1] - times[j])) / times[-1]).clip(0, 1)
@@ -211,6 +214,7 @@ class Fitter:
             self._added[name] = np.vstack([self._added[name], points])
             failed.append((name, j))
             if allowance.left < 0:
+                self.band = self._room
                 break
         self.checking = before - deadline.left
         return failed

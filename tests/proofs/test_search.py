@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 
 import shooting
 from benchmarks.problems import CASES, sir
-from shooting.proofs.finding import drift
+from shooting.proofs.finding import drift, fitting
 from shooting.proofs.trusted.model import Model
 from shooting.proofs.trusted.refunds import refunds
 from tests.proofs.support import FAILED, found_by, run_under, scalar, spend, ticking_clock
@@ -222,7 +222,19 @@ def test_a_programme_that_is_too_large_gives_way_to_a_coarser_one(monkeypatch):
     assert 0.1 < certificate.lower <= optimum and shooting.verify(problem, certificate)
 
 
-def test_a_polynomial_model_with_four_states_gets_a_barrier():
+@pytest.mark.parametrize("overruns", [0, 1])
+def test_a_polynomial_model_with_four_states_gets_a_barrier(monkeypatch, overruns):
+    # After a check that runs out of work, the level that is claimed must be the lower one that is checked.
+    checked, failures = [], fitting.failures
+
+    def counted(*arguments):
+        *_, level, allowance = arguments
+        allowance.left *= len(checked) >= overruns
+        checked.append(level)
+        return failures(*arguments)
+
+    monkeypatch.setattr(fitting, "failures", counted)
+
     # Each of the last three follows the one before, so the last is least if the first is; that is tan(t/2).
     def chain(t, x, u, p):
         return [u[0] * (1 + x[0] ** 2), 3 * (x[:3] - x[1:])]
@@ -230,7 +242,8 @@ def test_a_polynomial_model_with_four_states_gets_a_barrier():
     problem = scalar(chain, lambda t, x, p: x[3], x0=np.zeros(4), horizon=1.5, bounds=[(0.5, 0.7)])
     run = run_under(problem, lambda t: 0.5)
     certificate = found_by("barrier", problem, seconds=1.5, run=run)
-    assert 0.3 * run.upper < certificate.lower <= run.upper and shooting.verify(problem, certificate)
+    assert 0.3 * run.upper < certificate.lower <= run.upper and certificate.lower in checked[overruns:]
+    assert shooting.verify(problem, certificate)
 
 
 def test_a_tube_takes_a_model_that_no_other_method_does():

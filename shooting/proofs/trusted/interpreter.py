@@ -115,9 +115,7 @@ def _loop(equation: JaxprEqn, operands: list[np.ndarray], expansion: Taylor) -> 
     """A loop of fixed length, as in `jnp.polyval`, written out. Its operands are fixed, carried or sliced."""
     body, length, carried = equation.params["jaxpr"], equation.params["length"], len(equation.outvars)
     whole = sum(np.ndim(a) == inner.ndim for a, inner in zip(operands, body.in_avals, strict=True))
-    stacks = any(
-        out.aval.ndim != inner.ndim for out, inner in zip(equation.outvars, body.out_avals, strict=True)
-    )  # type: ignore[attr-defined]
+    stacks = [getattr(out.aval, "ndim", None) for out in equation.outvars] != [a.ndim for a in body.out_avals]
     if stacks or length > MAX_LOOP:
         raise Refusal(f"a loop has an interval rule only for {MAX_LOOP} rounds, and only for its last result")
     fixed, values = operands[: whole - carried], operands[whole - carried : whole]

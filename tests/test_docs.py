@@ -1,6 +1,7 @@
 """The README, the manual and the examples run, and the layout keeps its promises."""
 
 import inspect
+import json
 import re
 import runpy
 import sys
@@ -29,6 +30,20 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
         exec(compile(block, page.name, "exec"), names)
     runs = [value for value in names.values() if isinstance(value, shooting.Run)]
     assert all(run.success for run in runs)
+
+
+def test_the_tutorial_runs_and_prints_what_it_shows(capsys):
+    def numbers(text):
+        return [float(number) for number in re.findall(r"-?\d+\.\d*", text)]
+
+    names, cells = {}, json.loads((ROOT / "examples" / "tutorial.ipynb").read_text("utf-8"))["cells"]
+    for cell in (cell for cell in cells if cell["cell_type"] == "code"):
+        exec("".join(cell["source"]), names)
+        shown = "".join(line for output in cell["outputs"] for line in output.get("text", []))
+        assert numbers(capsys.readouterr().out) == pytest.approx(numbers(shown), rel=0.01, abs=0.05)
+    run, proved, daily = names["run"], names["certificate"].lower, names["daily"]
+    assert run.success and daily.success and names["batch"].success.all()
+    assert run.lower - 1e-3 < proved <= run.upper <= daily.peak
 
 
 def test_every_link_leads_somewhere():

@@ -1,30 +1,30 @@
-"""The `vmap` back end: the Newton iterations of a chunk of rows in one computation, across all devices.
+"""The `vmap` back end: a chunk of rows is predicted, converged and tested in one computation on all devices.
 
-The host predicts each row from its neighbour. Afterwards it checks the mesh and replays the control,
-and takes over any row that the device could not converge.
+The host replays each control and forms its bracket, and takes over any row that the device left unfinished.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from shooting.batch.crew import Crew
 from shooting.batch.frontier import Frontier, Standard
 from shooting.batch.neighbour import Seed
-from shooting.homotopy.strides import LOOSEST_MESH, predictor
+from shooting.homotopy.predictor import NUDGE, slide
+from shooting.homotopy.strides import RESERVE, Settled
 from shooting.newton import mesh
 from shooting.newton.banded import Blocks
 from shooting.newton.blockwise import BlockwiseLU
 from shooting.newton.damped import DampedNewton
 from shooting.newton.extremal import Extremal
-from shooting.newton.shooter import NEWTON_TOLERANCE
+from shooting.newton.shooter import NEWTON_TOLERANCE, Solved
 from shooting.newton.sliding import Layers, Sliding
 from shooting.pontryagin.running_peak.formulation import RunningPeak, boundary_conditions
 from shooting.pontryagin.running_peak.hamiltonian import Pontryagin, Weights
@@ -55,11 +55,20 @@ def on_devices(problem: Problem, models: Sequence[Model], standard: Standard) ->
                 for _ in range(min(chunk.rows if chunk else crew.size, frontier.waiting.sum()))
             ]
             rows, seeds = zip(*taken, strict=True)
-            guesses: list[Extremal | None] = [None] * len(rows)
-            if chunk is not None:
-                guesses = chunk.converge(list(pool.map(chunk.predict, (models[row] for row in rows), seeds)))
+            lanes = list(pool.map(chunk.lane, (models[row] for row in rows), seeds)) if chunk else []
+            guesses = chunk.carry(lanes) if chunk and any(lanes) else [None] * len(rows)
             for row, solution in zip(rows, pool.map(frontier.solve, rows, seeds, guesses), strict=True):
                 yield row, frontier.finish(row, solution)
+
+
+class Lane(NamedTuple):
+    """One row of a chunk."""
+
+    seed: Extremal
+    layers: Layers
+    data: Float[Any, " data"]  # the row's own
+    tolerance: Any
+    nodes: int  # that are not filling
 
 
 class Chunk:
@@ -80,43 +89,37 @@ class Chunk:
         self.rows = len(devices) * max(min(fits, wanted), 1)
         self.devices = Mesh(devices, "rows")
 
-    def predict(self, model: Model, seed: Seed | None) -> Extremal | None:
-        if (
-            seed is None
-            or not isinstance(seed.kind, Structure)
-            or seed.kind != self.laws.structure
-            or len(seed.pinned)
-        ):  # the host keeps pinned nodes in place
+    def lane(self, model: Model, seed: Seed | None) -> Lane | None:
+        """None for a row that does not fit. Only the host keeps pinned nodes in place."""
+        if not (seed and isinstance(seed.kind, Structure)) or seed.kind != self.laws.structure:
             return None
+        e, too_long = seed.settled.extremal, RESERVE * seed.settled.too_long
         with quiet_numerics():
-            form = RunningPeak(self.laws)
-            guess = predictor(form, seed.settled, seed.path(seed.scaled(model)))(1.0)
-            guess = mesh.refined_guess(form, guess, LOOSEST_MESH, 2)
-        return guess if len(guess.times) <= self.nodes else None
+            e = e.at_nodes(~mesh.removable(RunningPeak(self.laws), e, too_long))
+        if (count := len(e.times)) > self.nodes or len(seed.pinned):
+            return None
+        hats, widths = Layers.of(e.times, self.layers)
+        rows, spare = np.minimum(np.arange(self.nodes), count - 1), (0, self.layers - len(widths))
+        layers = Layers(np.pad(hats[:, rows], (spare, (0, 0))), np.pad(widths, spare, constant_values=1))
+        return Lane(e.at_nodes(rows), layers, seed.scaled(model).data, seed.settled.tolerance, count)
 
-    def converge(self, guesses: list[Extremal | None]) -> list[Extremal | None]:
-        """None in place of each guess from which Newton's method failed."""
-        given = {k: guess for k, guess in enumerate(guesses) if guess is not None}
-        results: list[Extremal | None] = [None] * len(guesses)
-        if given:
-            found = newton_on_devices(self.laws, self.devices, *self.stack(list(given.values())))
-            for (k, guess), times, nodes, nu, converged in zip(
-                given.items(), *map(np.asarray, found), strict=False
-            ):
-                if converged:
-                    count = len(guess.times)
-                    results[k] = guess._replace(times=times[:count], nodes=nodes[:count], multipliers=nu)
-        return results
-
-    def stack(self, guesses: list[Extremal]) -> tuple[Extremal, Layers]:
-        def filled(e: Extremal) -> tuple[Extremal, Layers]:
-            hats, widths = Layers.of(e.times, self.layers)
-            rows, spare = np.minimum(np.arange(self.nodes), len(e.times) - 1), (0, self.layers - len(widths))
-            layers = Layers(np.pad(hats[:, rows], (spare, (0, 0))), np.pad(widths, spare, constant_values=1))
-            return e.at_nodes(rows), layers
-
-        lanes = [filled(guess) for guess in guesses]
+    def stack(self, lanes: list[Lane]) -> Lane:
         return jax.tree.map(lambda *parts: np.stack(parts), *lanes, *lanes[-1:] * (self.rows - len(lanes)))
+
+    def carry(self, lanes: list[Lane | None]) -> list[Settled | None]:
+        """None in place of each row on which Newton's method failed."""
+        given = [lane for lane in lanes if lane]
+        found = jax.device_get(carry_on_devices(self.laws, self.devices, self.stack(given)))
+        results = zip(*found, strict=True)
+
+        def settled(lane: Lane) -> Settled | None:
+            times, nodes, nu, errors, too_long, residual, jacobians, converged = next(results)
+            e = lane.seed._replace(times=times, nodes=nodes, multipliers=nu, data=lane.data)
+            e, n = e.at_nodes(np.arange(lane.nodes)), lane.nodes - 1
+            solved = Solved(e, e, True, None, Layers.of(e.times), errors[:n].copy(), residual, int(jacobians))
+            return Settled(solved, lane.tolerance, too_long[:n].copy(), int(jacobians)) if converged else None
+
+        return [settled(lane) if lane else None for lane in lanes]
 
 
 class _Traced(RunningPeak):
@@ -136,27 +139,28 @@ def _over(laws: Pontryagin, function: Callable[..., Any], weights: Weights, data
     return jax.vmap(partial(function, laws, weights, data))(rows)
 
 
-def _newton(
-    laws: Pontryagin, guess: Extremal, layers: Layers
-) -> tuple[Float[Array, " n+1"], Float[Array, "n+1 k"], Float[Array, " q"], Bool[Array, ""]]:
-    system = Sliding(_Traced(laws), guess, layers)
+def _carry(laws: Pontryagin, lane: Lane) -> tuple[Any, ...]:
+    form, seed = _Traced(laws), lane.seed
+    known = Solved(seed, seed, True, None, lane.layers, np.empty(0), 0.0, 0)
+    ahead = slide(form, known, seed._replace(data=seed.data + NUDGE * (lane.data - seed.data)))
+    system = Sliding(form, ahead(1.0, seed._replace(data=lane.data)), lane.layers)
     root: optx.Solution = optx.root_find(
-        lambda unknowns, _: system.residual(unknowns)[0],
+        lambda unknowns, _: system.residual(unknowns),
         DampedNewton(NEWTON_TOLERANCE, MOST_JACOBIANS),
         system.start,
         options=dict(factor=system.factor, move=system.move),
+        has_aux=True,
         max_steps=3 * MOST_JACOBIANS,
         throw=False,
     )
-    found = system.extremal(root.value)
-    return found.times, found.nodes, found.multipliers, jnp.asarray(root.result == optx.RESULTS.successful)
+    e, last = system.extremal(root.value), root.state
+    too_long = mesh.measure(form, e, lane.tolerance, known._replace(matrix=last.matrix, errors=last.aux))
+    size = jnp.abs(last.correction).max()
+    return e.times, e.nodes, e.multipliers, last.aux, too_long, size, last.jacobians, last.converged
 
 
 @partial(compiled, statics=2)
-def newton_on_devices(
-    laws: Pontryagin, devices: Mesh, guesses: Extremal, layers: Layers
-) -> tuple[Array, ...]:
-    rows, each_device = PartitionSpec("rows"), jax.vmap(partial(_newton, laws))
+def carry_on_devices(laws: Pontryagin, devices: Mesh, lanes: Lane) -> tuple[Array, ...]:
+    rows, each_device = PartitionSpec("rows"), jax.vmap(partial(_carry, laws))
     # Diffrax's loops do not carry the annotations that the check needs.
-    sharded = jax.shard_map(each_device, mesh=devices, in_specs=rows, out_specs=rows, check_vma=False)
-    return sharded(guesses, layers)
+    return jax.shard_map(each_device, mesh=devices, in_specs=rows, out_specs=rows, check_vma=False)(lanes)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from shooting.batch.crew import Crew
 from shooting.batch.neighbour import Seed, Solution, from_neighbour, in_full
-from shooting.newton.extremal import Extremal
+from shooting.homotopy.strides import Settled
 from shooting.results.curve import Curve
 from shooting.results.record import held_by
 from shooting.results.run import Run
@@ -75,7 +75,7 @@ class Frontier:
         self.waiting[row] = False
         return row, self.seeds.get(self.nearest[row])
 
-    def solve(self, row: int, seed: Seed | None, guess: Extremal | None = None) -> Solution:
+    def solve(self, row: int, seed: Seed | None, guess: Settled | None = None) -> Solution:
         if seed is None:
             return self._call(in_full, row)
         near = self._carry(row, seed, guess)
@@ -92,7 +92,7 @@ class Frontier:
             self.seeds = {k: self.seeds[k] for k in np.unique(self.nearest[self.waiting])}
         return solution.run
 
-    def _carry(self, row: int, seed: Seed, guess: Extremal | None = None) -> Solution:
+    def _carry(self, row: int, seed: Seed, guess: Settled | None = None) -> Solution:
         """Continuation may spend the less, the more often it has failed, so a hard batch loses little."""
         share = max((1 + self.arrivals.count(True)) / (1 + len(self.arrivals)), LEAST_SHARE)
         near = self._call(from_neighbour, row, seed, share, guess)

@@ -12,8 +12,7 @@ from shooting.bounds.best import Found
 from shooting.direct.formulations import p0
 from shooting.direct.posing import Posing
 from shooting.errors import Failure
-from shooting.homotopy.strides import Path, Settled, follow, settle, tightened
-from shooting.newton.extremal import Extremal
+from shooting.homotopy.strides import LENIENT, Path, Settled, follow, settle, tightened
 from shooting.newton.shooter import Shooter
 from shooting.pontryagin.level.bracket import Bracket as LevelBracket
 from shooting.pontryagin.level.descent import Descent
@@ -82,11 +81,11 @@ def in_full(model: Model, gap: float, deadline: Deadline, start: Any = None) -> 
 
 
 def from_neighbour(
-    model: Model, gap: float, deadline: Deadline, seed: Seed, share: float, guess: Extremal | None = None
+    model: Model, gap: float, deadline: Deadline, seed: Seed, share: float, guess: Settled | None = None
 ) -> Solution:
     """It gives up after `share` of the work of a full solve.
 
-    `guess` is the seed's extremal for this problem, if that is already converged or nearly.
+    `guess` is the seed's extremal for this problem, if a device has converged it. Its mesh need not pass.
     """
     attempt, scaled = Attempt(model, gap, None, deadline), seed.scaled(model)
     shooter = attempt.stages.shooter(seed.form(scaled), sliding=isinstance(seed.kind, Structure))
@@ -123,12 +122,14 @@ def from_neighbour(
     return _solution(attempt, seed)
 
 
-def _carry(shooter: Shooter, seed: Seed, scaled: Scaled, guess: Extremal | None) -> Settled | None:
+def _carry(shooter: Shooter, seed: Seed, scaled: Scaled, guess: Settled | None) -> Settled | None:
     tolerance = seed.settled.tolerance
     if not np.array_equal(features_of(scaled).times, seed.pinned):
         return None
-    if guess is not None and (here := settle(shooter, guess, tolerance)):
-        return here
+    if guess:
+        shooter.jacobians += guess.effort
+        if here := guess if guess.too_long.max() <= LENIENT else tightened(shooter, guess, tolerance):
+            return here
     here, arrived = follow(shooter, seed.settled, seed.path(scaled), 1.0, tolerance, SHORTEST_STRIDE)
     return here if arrived else None
 

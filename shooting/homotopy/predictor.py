@@ -24,7 +24,7 @@ MOST_SQUEEZE = 0.05  # the least share of its length that a segment keeps in one
 
 def tangent(form: Formulation, solved: Solved, nudged: Extremal) -> Tangent:
     """`nudged` is the solved extremal with the weights and data of `NUDGE` further along the path."""
-    here, matrix = solved.extremal, solved.matrix.fixed
+    here, matrix = solved.extremal, solved.factored(form).fixed
     change = form.residual(nudged)[0] - form.residual(here)[0]
     slope = here.with_unknowns(-matrix.solve(change / NUDGE) * matrix.scales)
     shift = _mesh_velocity(form, here, nudged._replace(nodes=here.nodes + NUDGE * slope.nodes))
@@ -45,7 +45,7 @@ def predict(form: Formulation, here: Extremal, slope: Tangent, stride: float, ta
 
 def slide(form: Formulation, solved: Solved, nudged: Extremal) -> Callable[[float, Extremal], Extremal]:
     """A predictor like `predict`, for a path of the data alone, along which the layers keep their shapes."""
-    here, matrix = solved.extremal, solved.matrix
+    here, matrix = solved.extremal, solved.factored(form)
     system, held = Sliding(form, here, solved.layers), form.look(here)
     change, switched = (form.residual(nudged)[0] - form.residual(here)[0]) / NUDGE, 0.0
     if len(solved.layers.widths):

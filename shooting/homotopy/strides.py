@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import expit
 
 from shooting.homotopy.predictor import NUDGE, predict, slide, tangent
 from shooting.newton import mesh
@@ -98,7 +97,7 @@ def predictor(form: Formulation, here: Settled, path: Path) -> Callable[[float],
     else:
         slope = tangent(form, here.solved, nudged)
         ahead, too_long = partial(predict, form, here.extremal, slope), here.too_long
-    keep = ~mesh.removable(here.extremal, too_long, expit(form.look(here.extremal).logit), form.pinned)
+    keep = ~mesh.removable(form, here.extremal, too_long)
     return lambda length: form.thinned(ahead(length, path(here.extremal, length)), keep)
 
 

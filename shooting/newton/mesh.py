@@ -2,6 +2,7 @@
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.special import expit
 
 from shooting.newton.extremal import Extremal
 from shooting.newton.formulation import Formulation
@@ -46,7 +47,7 @@ def refined_guess(form: Formulation, guess: Extremal, tolerance: float, rounds: 
 def measure(
     form: Formulation, e: Extremal, tolerance: float, solved: Solved | None = None
 ) -> Float[np.ndarray, " n"]:
-    return form.too_long(e, tolerance, solved) * (np.diff(e.times) > SHORTEST)
+    return form.too_long(e, tolerance, solved) * (e.times[1:] - e.times[:-1] > SHORTEST)
 
 
 def _cuts(too_long: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
@@ -57,9 +58,10 @@ def _cuts(too_long: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def removable(
-    extremal: Extremal, too_long: Float[np.ndarray, " n"], control: np.ndarray, pinned: np.ndarray
+    form: Formulation, extremal: Extremal, too_long: Float[np.ndarray, " n"]
 ) -> Bool[np.ndarray, " n+1"]:
     """Nodes between two quiet segments, where the anchor is nearly straight. No two are neighbours."""
+    control = expit(form.look(extremal).logit)
     lengths, anchors = np.diff(extremal.times), extremal.anchors[:, : control.shape[1]]
     joined = lengths[:-1] + lengths[1:]
     density = too_long / lengths
@@ -67,7 +69,7 @@ def removable(
     quiet &= (joined <= LONGEST) & (joined * np.minimum(density[:-1], density[1:]) < 0.6)
     straight = anchors[:-2] + (anchors[2:] - anchors[:-2]) * (lengths[:-1] / joined)[:, None]
     quiet &= (np.abs(anchors[1:-1] - straight) * (control * (1 - control))[1:-1]).max(axis=1) < 2e-4
-    quiet &= ~np.isin(extremal.times[1:-1], pinned)
+    quiet &= ~np.isin(extremal.times[1:-1], form.pinned)
     remove = np.zeros(len(anchors), bool)
     for k in np.flatnonzero(quiet) + 1:
         remove[k] = not remove[k - 1]

@@ -25,11 +25,15 @@ class Solved(NamedTuple):
     extremal: Extremal
     heading: Extremal  # where one more full step would lead
     converged: bool
-    matrix: SlidingLU  # the last one factored
+    matrix: SlidingLU | None  # the last one factored, unless that stayed on a device
     layers: Layers
     errors: Float[np.ndarray, "n k"]  # the estimate for each segment
     residual: float  # the largest scaled entry of the last correction
     jacobians: int
+
+    def factored(self, form: Formulation) -> SlidingLU:
+        system = Sliding(form, self.extremal, self.layers)
+        return self.matrix or system.factor(system.start)
 
 
 class Shooter(Generic[Form]):

@@ -38,7 +38,7 @@ class Rollout(NamedTuple):
     @property
     def misses(self) -> Float[np.ndarray, " q"]:
         """How far each constraint is from holding."""
-        held, met = np.split(self.constraints, [self.inequalities])
+        held, met = self.constraints[: self.inequalities], self.constraints[self.inequalities :]
         return np.concatenate([np.maximum(held, 0), np.abs(met)])
 
     @property

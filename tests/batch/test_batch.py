@@ -134,11 +134,11 @@ ON_THREE_DEVICES = """
 from jax._src import xla_bridge  # there is no public way to give the CPU another name
 xla_bridge.register_backend_factory("other", xla_bridge.make_cpu_client)
 from shooting.batch import device
-kernel, lanes = device.newton_on_devices, []
+kernel, lanes = device.carry_on_devices, []
 def watched(*arguments):
     lanes.append((results := kernel(*arguments))[-1])
     return results
-device.newton_on_devices = watched
+device.carry_on_devices = watched
 batch = shooting.solve_batch(sir(), ROWS, backend="vmap")
 assert len(lanes[0].sharding.device_set) == 3 and np.mean(lanes[0][:11]) > 0.5, lanes
 """
@@ -213,10 +213,10 @@ def test_ray_refuses_a_model_that_would_reach_its_workers_changed_or_not_at_all(
 def test_the_vmap_kernel_lowers_for_cuda_with_no_host_callback():
     seed = in_full(SIR._model, 1e-2, Deadline()).seed
     chunk = device.Chunk(SIR._model, [seed], waiting=8)
-    stacked = chunk.stack([seed.settled.extremal])
-    device.newton_on_devices(chunk.laws, chunk.devices, *stacked)
+    stacked = chunk.stack([chunk.lane(SIR._model, seed)])
+    device.carry_on_devices(chunk.laws, chunk.devices, stacked)
     (kernel,) = (code for key, code in chunk.laws.cache.items() if key[-1] == chunk.devices)
-    kernel = kernel.trace(*stacked)
+    kernel = kernel.trace(stacked)
     text = kernel.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text)
     calling_back = jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).lower(jnp.ones(1)).as_text()

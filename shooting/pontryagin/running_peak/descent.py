@@ -30,6 +30,7 @@ AIM = 0.75  # of the gap that was asked for
 # Shares of that aim: the smoothing's gap that a stride tries to land on, and one that needs no more.
 LANDING, SMOOTH_ENOUGH = 0.6, 0.8
 POLISHED, UNPOLISHED, MOST_POLISHES = 0.03, 0.5, 3  # what the barriers may cost at the end, likewise
+DEAR_STEP = 40  # units of work; after such a step, polishing would take much of the whole time
 FAR_INSIDE = 0.01  # of the gap; a bracket this narrow is not polished
 WORTH_RELEASING, WORTH_REANCHORING = 0.02, 0.3  # the barriers' cost, as a share of the smoothing's
 PROGRESS, MOST_IDLE_STEPS = 0.9, 10  # a step is idle unless it leaves less than this share of the gap
@@ -59,6 +60,7 @@ class Stepper:
         To `polish` is to go on a little, until the barrier hardly shows in the control's peak.
         """
         stride, tolerance, polished, idle, false, best = 1.0, here.tolerance, 0, 0, 0, self.best
+        spent = self.shooter.work
         while idle <= MOST_IDLE_STEPS and here.extremal.weights.smoothing.theta <= LARGEST_THETA:
             before, bounds = best.gap, bracket(self.shooter.form, self.scaled, here.extremal)
             best.add(found := Found(here, bounds, coupling))
@@ -74,7 +76,8 @@ class Stepper:
                 self.shooter.work,
             )
             clean = barriers <= (POLISHED if polish else UNPOLISHED) * aim or best.gap <= FAR_INSIDE * gap
-            if closed and (clean or polished >= MOST_POLISHES):
+            dear, spent = self.shooter.work - spent > DEAR_STEP, self.shooter.work
+            if closed and (clean or dear or polished >= MOST_POLISHES):
                 return
             if (false := (false + 1) * bounds.false_minimum) > MOST_FALSE_STEPS:
                 return

@@ -113,7 +113,9 @@ class RunningPeak:
     def too_long(self, e: Extremal, tolerance: float, solved: Any = None) -> Float[np.ndarray, " n"]:
         errors = solved.errors if solved else self.cross(e).error
         worst = excess(e, self.scales(e).nodes, errors, self.look(e), tolerance)
-        return np.maximum(worst, growth(solved.matrix.blocks.segments) / MOST_GROWTH) if solved else worst
+        if not (solved and solved.matrix):
+            return worst
+        return worst.__array_namespace__().maximum(worst, growth(solved.matrix.blocks.segments) / MOST_GROWTH)
 
     def subdivided(self, e: Extremal, which: np.ndarray, part: np.ndarray, exact: Any = False) -> Extremal:
         finer, chart = e.cut(which, part), Chart(e.weights.smoothing, rising(e)[which] & (part > 0))

@@ -18,6 +18,8 @@ from benchmarks.replay import assert_admissible_with_peak
 from shooting.batch import cluster, device, frontier
 from shooting.batch.neighbour import Solution, in_full
 from shooting.models import sir
+from shooting.newton import mesh
+from shooting.newton.shooter import Shooter
 from shooting.runtime.deadline import Deadline
 from tests.fixtures import made_run
 
@@ -210,11 +212,17 @@ def test_ray_refuses_a_model_that_would_reach_its_workers_changed_or_not_at_all(
             shooting.solve_batch(problem, {"phase": [0, 1]}, backend="ray")
 
 
-def test_the_vmap_kernel_lowers_for_cuda_with_no_host_callback():
-    seed = in_full(SIR._model, 1e-2, Deadline()).seed
-    chunk = device.Chunk(SIR._model, [seed], waiting=8)
-    stacked = chunk.stack([chunk.lane(SIR._model, seed)])
-    device.carry_on_devices(chunk.laws, chunk.devices, stacked)
+def test_the_vmap_kernel_agrees_with_the_host_and_lowers_for_cuda_with_no_callback():
+    seed, model = in_full(SIR._model, 1e-2, Deadline()).seed, SIR.with_params(budget=27.8)._model
+    chunk = device.Chunk(model, [seed], waiting=8)
+    stacked = chunk.stack([lane := chunk.lane(model, seed)])
+    skipped, found = chunk.carry([None, lane])
+    form = seed.form(seed.scaled(model))
+    again = Shooter(form, sliding=True).newton(found.extremal, 1)
+    assert skipped is None and again.converged and np.array_equal(again.extremal.data, lane.data)
+    assert found.too_long == pytest.approx(
+        mesh.measure(form, again.extremal, found.tolerance, again), abs=0.05
+    )
     (kernel,) = (code for key, code in chunk.laws.cache.items() if key[-1] == chunk.devices)
     kernel = kernel.trace(stacked)
     text = kernel.lower(lowering_platforms=("cuda",)).as_text()

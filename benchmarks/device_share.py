@@ -1,0 +1,36 @@
+"""The share of a warm `vmap` batch on the device: `python -m benchmarks.device_share sir|seir [ROWS]`."""
+
+import sys
+from time import perf_counter
+from unittest import mock
+
+import jax
+
+import shooting
+from benchmarks.peer.sir import random_rows
+from benchmarks.problems import CASES
+from shooting.batch import device
+from shooting.models import sir
+
+if __name__ == "__main__":
+    problem, count = sir() if sys.argv[1] == "sir" else CASES["seir"].problem, int([*sys.argv, 256][2])
+    kernel, seconds = device.carry_on_devices, []
+
+    def timed(laws, devices, lanes):
+        if not seconds:  # compiles for this batch's shape
+            began = perf_counter()
+            jax.block_until_ready(kernel(laws, devices, lanes))
+            compiling.append(perf_counter() - began)
+        began = perf_counter()
+        results = jax.block_until_ready(kernel(laws, devices, lanes))
+        seconds.append(perf_counter() - began)
+        return results
+
+    shooting.solve_batch(problem, random_rows(2, seed=1), backend="cpu")  # compiles the host's part
+    with mock.patch.object(device, "carry_on_devices", timed):
+        began, compiling = perf_counter(), []
+        batch = shooting.solve_batch(problem, random_rows(count), backend="vmap")
+        whole = perf_counter() - began - sum(compiling)
+    print(
+        f"{batch.success.sum()} of {count} reached in {whole:.0f} s, {sum(seconds) / whole:.0%} on the device"
+    )

@@ -94,8 +94,9 @@ class _Search:
         if deadline.left <= 0:
             self.reasons.append(OUT_OF_TIME)
             return
+        model.refuse("the search", "a free horizon")
         try:
-            model.refuse("a method other than a tube", "a free horizon", "an infinite bound on a control")
+            model.refuse("a method other than a tube", "an infinite bound on a control")
             self._prove_closely()
         except Refusal as refusal:
             self.reasons.append(str(refusal))

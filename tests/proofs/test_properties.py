@@ -67,7 +67,7 @@ def least_peak(p):
     ).fun
 
 
-@pytest.mark.parametrize("seed, method", enumerate(["barrier", "subsolution", "barrier", "tube"]))
+@pytest.mark.parametrize("seed, method", list(enumerate(["barrier", "subsolution", "barrier", "tube"])))
 def test_random_polynomial_problems(seed, method):
     random = np.random.default_rng(seed)
     p = {"c": 0.6 * random.normal(size=(2, 9)), "w": random.normal(size=2), "Q": random.uniform(0.4, 1.2)}

@@ -153,7 +153,7 @@ def test_a_run_as_a_data_frame():
 def test_a_batch_takes_and_gives_a_data_frame(monkeypatch):
     pandas = pytest.importorskip("pandas")
 
-    def on_cores(models, gap):
+    def on_cores(problem, models, standard):
         yield from ((k, made_run(upper=m.params["w"].sum(), params=m.params)) for k, m in enumerate(models))
 
     monkeypatch.setattr("shooting.batch.rows.on_cores", on_cores)

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from shooting.statement.walking import applied
+
 UNARY = [
     "exp",
     "expm1",
@@ -134,5 +136,5 @@ def _rearranged(equation, operands):
             entries += operand.ravel().tolist()
         else:
             numbered.append(operand.astype(variable.aval.dtype))
-    moved = jax.tree.leaves(equation.primitive.bind(*numbered, **equation.params))
+    moved = applied(equation, numbered)
     return [_mapped(lambda k: entries[int(k)], a) if operands else a for a in map(np.asarray, moved)]

@@ -47,13 +47,11 @@ def on_devices(problem: Problem, models: Sequence[Model], standard: Standard) ->
         yield from frontier.pilots()
         chunk = None
         while frontier.waiting.any():
-            sliding = [seed for seed in frontier.seeds.values() if isinstance(seed.kind, Structure)]
-            if chunk is None and sliding:
-                chunk = Chunk(models[0], sliding, int(frontier.waiting.sum()))
-            taken = [
-                frontier.take()
-                for _ in range(min(chunk.rows if chunk else crew.size, frontier.waiting.sum()))
-            ]
+            waiting = int(frontier.waiting.sum())
+            if chunk is None:
+                sliding = [seed for seed in frontier.seeds.values() if isinstance(seed.kind, Structure)]
+                chunk = Chunk(models[0], sliding, waiting) if sliding else None
+            taken = [frontier.take() for _ in range(min(chunk.rows if chunk else crew.size, waiting))]
             rows, seeds = zip(*taken, strict=True)
             lanes = list(pool.map(chunk.lane, (models[row] for row in rows), seeds)) if chunk else []
             guesses = chunk.carry(lanes) if chunk and any(lanes) else [None] * len(rows)
@@ -75,10 +73,8 @@ class Chunk:
     """One shape for the whole batch, so one compilation. Meshes are filled up with empty segments."""
 
     def __init__(self, model: Model, seeds: Sequence[Seed], waiting: int) -> None:
-        self.laws, devices = (
-            Pontryagin(Scaled.of(model).system, cast(Structure, seeds[0].kind)),
-            jax.local_devices(),
-        )
+        self.laws = Pontryagin(Scaled.of(model).system, cast(Structure, seeds[0].kind))
+        devices = jax.local_devices()
         longest, k = max(seed.settled.extremal.nodes.shape for seed in seeds)
         self.nodes = 64 * int(np.ceil(1.3 * longest / 64))
         self.layers = max(len(seed.settled.solved.layers.widths) for seed in seeds)
@@ -91,12 +87,14 @@ class Chunk:
 
     def lane(self, model: Model, seed: Seed | None) -> Lane | None:
         """None for a row that does not fit. Only the host keeps pinned nodes in place."""
-        if not (seed and isinstance(seed.kind, Structure)) or seed.kind != self.laws.structure:
+        if not seed or len(seed.pinned):
+            return None
+        if not isinstance(seed.kind, Structure) or seed.kind != self.laws.structure:
             return None
         e, too_long = seed.settled.extremal, RESERVE * seed.settled.too_long
         with quiet_numerics():
             e = e.at_nodes(~mesh.removable(RunningPeak(self.laws), e, too_long))
-        if (count := len(e.times)) > self.nodes or len(seed.pinned):
+        if (count := len(e.times)) > self.nodes:
             return None
         hats, widths = Layers.of(e.times, self.layers)
         rows, spare = np.minimum(np.arange(self.nodes), count - 1), (0, self.layers - len(widths))

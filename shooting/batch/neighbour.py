@@ -128,7 +128,9 @@ def _carry(shooter: Shooter, seed: Seed, scaled: Scaled, guess: Settled | None) 
         return None
     if guess:
         shooter.jacobians += guess.effort
-        if here := guess if guess.too_long.max() <= LENIENT else tightened(shooter, guess, tolerance):
+        if guess.too_long.max() <= LENIENT:
+            return guess
+        if here := tightened(shooter, guess, tolerance):
             return here
     here, arrived = follow(shooter, seed.settled, seed.path(scaled), 1.0, tolerance, SHORTEST_STRIDE)
     return here if arrived else None

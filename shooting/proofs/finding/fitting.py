@@ -55,8 +55,7 @@ class Fitter:
         self.model, self.sampler, self.structure = model, sampler, structure
         self.last_time, self.endings = plan.last_time, endings
         self.checking = 0.0  # seconds that the checker last took
-        # Along a level set that cuts across the axes, the checker needs V to hold a little beyond it.
-        self.band = 0.0  # how far below the level of the fit its last V was checked
+        self._room, self._overran = 0.0, False
         self._visited, self._path = planner.visited(), planner.path
         # Slabs are shorter where the best trajectory moves, unless it is left to another part.
         clock = np.linspace(0, model.numbers.horizon, len(self._path))
@@ -79,10 +78,17 @@ class Fitter:
         inner = self._time_at(np.arange(1, slabs) / max(slabs, 1))
         self._spline = Spline([np.r_[0, inner, self.last_time]], [2 * (slabs > 0)])
 
+    @property
+    def band(self) -> float:
+        """How far below the level of the fit V is checked, once a check has run out of work.
+
+        Along a level set that cuts across the axes, the checker needs V to hold a little beyond it.
+        """
+        return self._room if self._overran else 0.0
+
     def refute(self, region: Region, level: float, room: float, deadline: Deadline) -> Barrier | None:
         """A V that the checker accepts at `level` less `band`, which is at most `room`."""
         conditions, self._room = self._conditions(region, level), room
-        self.band = room if self.band else 0.0
         v, mu, close = conditions.adopted(*self._last) if self._last else None, self._mu, False
         for _ in range(ROUNDS):
             samples = {name: np.vstack([self._base[name], self._added[name]]) for name in self._names}
@@ -214,7 +220,7 @@ class Fitter:
             self._added[name] = np.vstack([self._added[name], points])
             failed.append((name, j))
             if allowance.left < 0:
-                self.band = self._room
+                self._overran = True
                 break
         self.checking = before - deadline.left
         return failed

@@ -1,15 +1,13 @@
 """The control that makes the output's rate g least at every time, along given states."""
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from shooting.runtime.chunks import map_chunks
-from shooting.runtime.kernels import compiled
+from shooting.runtime.rows import RowKernel
 from shooting.scaled.system import System
 
 FIRST_PIECES = 512
@@ -17,7 +15,6 @@ MOST_KNOTS = 40_000
 LOSS = 1e-12  # that a piece may add to y, as a share of y's total variation
 REGIONS, TRIALS = 4, 64  # the box is cut into slabs, and the best trial in each is polished
 POLISHING_STEPS = 12
-CHUNK = 128
 
 Times = Float[np.ndarray, " k"]
 Controls = Float[np.ndarray, "k m"]
@@ -28,11 +25,11 @@ class Greedy:
         self.system, self.data, self.states = system, data, states
 
     def rate(self, t: Times, s: Controls) -> Float[np.ndarray, " k"]:
-        return map_chunks(partial(_rates, self.system, self.data), [t, self.states(t), s], CHUNK)
+        return _rates(self.system, self.data, [t, self.states(t), s])
 
     def best(self, t: Times) -> tuple[Controls, Float[np.ndarray, " k"]]:
         """The minimising control, and the least rate."""
-        return map_chunks(partial(_best, self.system, self.data), [t, self.states(t)], CHUNK)
+        return _best(self.system, self.data, [t, self.states(t)])
 
     def knots(self) -> tuple[Times, Controls, bool]:
         """A piecewise linear control that loses next to nothing, and whether `MOST_KNOTS` sufficed.
@@ -82,11 +79,11 @@ def _least(g: Callable[[Array], Array], m: int) -> tuple[Float[Array, " m"], Flo
     return best, g(best)
 
 
-@compiled
+@RowKernel
 def _rates(system: System, data: Array, t: Array, x: Array, s: Array) -> Array:
-    return jax.vmap(system.output_rate, (0, 0, 0, None))(t, x, s, data)
+    return system.output_rate(t, x, s, data)
 
 
-@compiled
+@RowKernel
 def _best(system: System, data: Array, t: Array, x: Array) -> tuple[Array, Array]:
-    return jax.vmap(lambda t, x: _least(lambda s: system.output_rate(t, x, s, data), system.controls))(t, x)
+    return _least(lambda s: system.output_rate(t, x, s, data), system.controls)

@@ -13,9 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from shooting.runtime.chunks import RowKernel
-
-CHUNK = 256
+from shooting.runtime.rows import RowKernel
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,7 +66,7 @@ class Derivatives(NamedTuple):
     hessians: RowKernel
 
     @classmethod
-    def of(cls, function: Callable[..., Array], size: int) -> "Derivatives":
+    def of(cls, function: Callable[..., Array], size: int = 256) -> "Derivatives":
         def hessian(mayer: Mayer, data: Any, t: Array, point: Array, weights: Array) -> Array:
             return jax.hessian(lambda point: weights @ function(mayer, data, t, point))(point)
 
@@ -76,5 +74,5 @@ class Derivatives(NamedTuple):
         return cls(*(RowKernel(each, size) for each in orders))
 
 
-POINTS, PATH = (Derivatives.of(function, CHUNK) for function in (Mayer.at_point, Mayer.on_path))
+POINTS, PATH = Derivatives.of(Mayer.at_point), Derivatives.of(Mayer.on_path)
 START, END = (Derivatives.of(function, 1) for function in (Mayer.at_start, Mayer.at_end))

@@ -5,7 +5,6 @@ three points of each. The scheme has order 5 and damps stiff modes, as P3θ need
 """
 
 from contextlib import suppress
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,6 @@ from shooting.direct.independent import independent
 from shooting.direct.mayer import Mayer
 from shooting.direct.nlp import Effort, Program, minimise
 from shooting.direct.sparse import PatternTooSmall, Term, assemble
-from shooting.runtime.parallel import compile_together
 from shooting.scaled.rollout import INSIDE
 
 # The start of an interval, then its Radau points. The last of them starts the next interval.
@@ -85,21 +83,9 @@ def solve_mayer(
         )
         return Found(unpack(outcome.unknowns), outcome.converged, outcome.reason, outcome.iterations, prices)
 
-    _compile(mayer, data, guess)
     with suppress(PatternTooSmall):
         return attempt(near=w)
     return attempt(near=None)
-
-
-def _compile(mayer: Mayer, data: Any, guess: Iterate) -> None:
-    state, point = guess.states[:1], np.hstack([guess.states[:1], guess.controls[:1]])
-    used = [(kernels.POINTS, point, state.size + mayer.paths), (kernels.END, state, mayer.held + mayer.met)]
-    calls = []
-    for derivatives, at, count in used:
-        rows = [np.zeros(1), at]
-        calls += [partial(derivatives.hessians, mayer, data, [*rows, np.zeros((1, count))])] * (count > 0)
-        calls += [partial(kernel, mayer, data, rows) for kernel in derivatives[:2] if count]
-    compile_together(mayer, *calls)
 
 
 def _transcribe(

@@ -14,7 +14,7 @@ from shooting.runtime.quiet import no_collection
 QUICK_COMPILE: dict[str, Any] = {}
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
-_TRACING = threading.RLock()  # one trace at a time finishes sooner, and the next can use its parts
+TRACING = threading.RLock()  # one trace at a time finishes sooner, and the next can use its parts
 
 
 def compiled(function: Callable[..., Any], statics: int = 1, inlined: bool = False) -> Callable[..., Any]:
@@ -31,7 +31,7 @@ def compiled(function: Callable[..., Any], statics: int = 1, inlined: bool = Fal
 
         @wraps(function)
         def traced(*arguments: Any) -> Any:
-            with _TRACING:
+            with TRACING:
                 return function(*key[1:], *arguments)
 
         del traced.__wrapped__  # JAX would take the fixed arguments for its own

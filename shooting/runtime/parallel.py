@@ -6,7 +6,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -63,17 +63,3 @@ def map_ahead(
             order = np.roll(few, count - 1)
             running = {k: pool.submit(quietly, items[k]) for k in order}
             yield from (running[k].result() for k in few)
-
-
-def compile_together(owner: Any, *first_calls: Callable[[], Any]) -> None:
-    """Once for each `owner`. XLA compiles without Python's lock, so one kernel is traced meanwhile."""
-    if cores() == 1 or (key := (compile_together, owner)) in owner.cache:
-        return
-
-    def quietly(call: Callable[[], Any]) -> None:
-        with quiet_numerics():
-            call()
-
-    with threads(min(cores() + 1, MOST_THREADS), Deadline()) as pool:
-        list(pool.map(quietly, first_calls))
-    owner.cache[key] = True

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from shooting.errors import Failure
 from shooting.results.curve import Curve, lagrange_weights
-from shooting.runtime.chunks import RowKernel
+from shooting.runtime.rows import RowKernel
 from shooting.scaled.rollout import INSIDE
 from shooting.scaled.system import System
 from shooting.scaled.units import Scaled

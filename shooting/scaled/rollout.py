@@ -13,11 +13,9 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from shooting.results.curve import Curve, lagrange_weights
-from shooting.runtime.chunks import RowKernel, as_table, chunks, from_table, map_chunks
-from shooting.runtime.kernels import compiled
+from shooting.runtime.rows import RowKernel
 from shooting.scaled.system import System
 
-CHUNK = 240
 INSIDE = 1e-14  # the ends of a step are read from this far within it, in case the model jumps there
 LOBATTO = np.array([[1, -2, 1], [1, 2.5, -0.5], [1, 4, 1]]) / 6  # IIIC: implicit, and damps stiff modes
 MOST_ITERATIONS = 12  # of Newton's method in one such step
@@ -116,16 +114,11 @@ def roll_out(
     controls: Float[np.ndarray, "k 3 m"],
     implicit: bool = False,
 ) -> Rollout:
-    first = state = first_state(system, data)
-    parts, sizes = [], system.sizes
-    for (steps,) in chunks([as_table([times[:-1], np.diff(times), controls])], CHUNK):
-        state, part = _advance(system, implicit, data, state, steps)
-        parts.append(part)
-    table = np.concatenate(parts)[: len(controls)]
-    after, path = from_table(table, ((sizes.states,), (2, sizes.paths)))
-    return recorded(system, data, times, controls, np.vstack([first, after]), path)._replace(
-        implicit=implicit
-    )
+    first, steps = first_state.once(system, data), [times[:-1], np.diff(times), controls]
+    factors = (np.eye(3 * len(first)), np.arange(3 * len(first))) if implicit else None
+    after, path = _advance(system, data, steps, (first, factors))[1]
+    rollout = recorded(system, data, times, controls, np.vstack([first, after]), path)
+    return rollout._replace(implicit=implicit)
 
 
 def roll_out_curve(
@@ -159,15 +152,15 @@ def terminal_constraints(
     system: System, data: Float[np.ndarray, " data"], state: Float[np.ndarray, " d"]
 ) -> tuple[Float[np.ndarray, " q"], Float[np.ndarray, "q d"], int]:
     """Their values, their gradients, and how many of them are inequalities."""
-    held, values, slopes = _constraints(system, data, state)
-    return np.asarray(values), np.asarray(slopes), len(held)
+    held, values, slopes = _constraints.once(system, data, state)
+    return values, slopes, len(held)
 
 
 def linearise(system: System, data: Float[np.ndarray, " data"], rollout: Rollout) -> Linearisation:
     if rollout.implicit:
         return _linearise_implicit(system, data, rollout)
     steps = [rollout.times[:-1], np.diff(rollout.times), rollout.states[:-1], rollout.controls]
-    return map_chunks(partial(_linearise, system, data), steps, CHUNK)
+    return _linearise(system, data, steps)
 
 
 def _linearise_implicit(system: System, data: np.ndarray, rollout: Rollout) -> Linearisation:
@@ -183,52 +176,45 @@ def _linearise_implicit(system: System, data: np.ndarray, rollout: Rollout) -> L
     return Linearisation(by_state, (by_state @ (b - a @ b / 2))[:, :, None], outputs)
 
 
-def _point_slopes(system: System, data: Array, t: Array, x: Array, s: Array) -> tuple[Array, ...]:
+@RowKernel
+def _slopes(system: System, data: Array, t: Array, x: Array, s: Array) -> tuple[Array, ...]:
     return *jax.jacfwd(system.field, (1, 2))(t, x, s, data), jax.grad(system.output, 1)(t, x, data)
 
 
-_slopes = RowKernel(_point_slopes, CHUNK)
-
-
-@compiled
-def first_state(system: System, data: Array) -> Array:
+@partial(RowKernel, size=1)
+def first_state(system: System, data: Array, _: Array) -> Array:
     return system.start(data)
 
 
-@partial(compiled, statics=2)
-def _advance(system: System, implicit: bool, data: Array, first: Array, steps: Array) -> tuple[Array, Array]:
-    """The last state; and for each step the state after it, and the path's values at its two ends."""
-
-    def advance(carried: tuple[Array, Any], step: list[Array]) -> tuple[tuple[Array, Any], Array]:
-        (x, factors), (t, h, controls) = carried, step
-        if implicit:
-            x, factors = lobatto_step(system, t, h, x, controls, data, factors)
-        else:
-            x = runge_kutta_step(system, t, h, x, controls, data)
-        return (x, factors), x
-
-    t, h, controls = from_table(steps, ((), (), (3, system.controls)))
-    factors = lu_factor(jnp.eye(3 * len(first))) if implicit else None
-    (last, _), states = jax.lax.scan(advance, (first, factors), [t, h, controls])
-    times = jnp.stack([t + INSIDE, t + h - INSIDE], axis=1)
-    ends = jnp.stack([jnp.vstack([first, states[:-1]]), states], axis=1)
-    path = jax.vmap(jax.vmap(lambda *at: system.path(*at, data)))(times, ends, controls[:, ::2])
-    return last, as_table([states, path])
+@RowKernel
+def _advance(
+    system: System, data: Array, carried: Any, t: Array, h: Array, controls: Array
+) -> tuple[Any, Any]:
+    """The state after one step, and the path's values at the step's two ends."""
+    x, factors = carried
+    if factors is None:
+        after = runge_kutta_step(system, t, h, x, controls, data)
+    else:
+        after, factors = lobatto_step(
+            system, t, h, x, controls, data, (factors[0], factors[1].astype("int32"))
+        )
+    path = [
+        system.path(t + INSIDE, x, controls[0], data),
+        system.path(t + h - INSIDE, after, controls[2], data),
+    ]
+    return (after, factors), (after, jnp.stack(path))
 
 
-@compiled
+@partial(RowKernel, size=1)
 def _constraints(system: System, data: Array, x: Array) -> tuple[Array, Array, Array]:
     return system.inequalities(x, data), system.constraints(x, data), jax.jacrev(system.constraints)(x, data)
 
 
-@compiled
-def _linearise(system: System, data: Array, *steps: Array) -> Linearisation:
-    def one(t: Array, h: Array, x: Array, controls: Array) -> Linearisation:
-        def step(x: Array, controls: Array) -> tuple[Array, Array]:
-            after = runge_kutta_step(system, t, h, x, controls, data)
-            return after, after
+@RowKernel
+def _linearise(system: System, data: Array, t: Array, h: Array, x: Array, controls: Array) -> Linearisation:
+    def step(x: Array, controls: Array) -> tuple[Array, Array]:
+        after = runge_kutta_step(system, t, h, x, controls, data)
+        return after, after
 
-        (by_state, by_control), after = jax.jacfwd(step, (0, 1), has_aux=True)(x, controls)
-        return Linearisation(by_state, by_control, jax.grad(system.output, 1)(t + h, after, data))
-
-    return jax.vmap(one)(*steps)
+    (by_state, by_control), after = jax.jacfwd(step, (0, 1), has_aux=True)(x, controls)
+    return Linearisation(by_state, by_control, jax.grad(system.output, 1)(t + h, after, data))

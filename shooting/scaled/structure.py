@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from shooting.runtime.chunks import RowKernel
+from shooting.runtime.rows import RowKernel
 from shooting.scaled.system import System
 from shooting.scaled.units import Scaled
 
-SAMPLES, CHUNK = 64, 512
+SAMPLES = 64
 ROUNDING = 1e-10
 
 
@@ -60,8 +60,6 @@ def sample(
     return field.reshape(k, j, -1), g.reshape(k, j)
 
 
-def _field_and_rate(system: System, data: Array, t: Array, x: Array, s: Array) -> tuple[Array, Array]:
+@RowKernel
+def _sample(system: System, data: Array, t: Array, x: Array, s: Array) -> tuple[Array, Array]:
     return system.field(t, x, s, data), system.output_rate(t, x, s, data)
-
-
-_sample = RowKernel(_field_and_rate, CHUNK)

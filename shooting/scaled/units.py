@@ -5,13 +5,14 @@ range, followed by what each budget has spent. The output is measured from y(0),
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from shooting.results.curve import Curve
-from shooting.runtime.kernels import compiled
+from shooting.runtime.rows import RowKernel
 from shooting.scaled.building import Units, build_system, pack
 from shooting.scaled.rollout import Rollout
 from shooting.scaled.system import System
@@ -57,7 +58,7 @@ class Scaled(NamedTuple):
         """With these scaled values of the free parameters in `params`."""
         if not len(q):
             return self
-        parts: list[Any] = list(map(np.asarray, _numbers(self.system, np.clip(q, 0, 1), self.data)))
+        parts: list[Any] = _numbers.once(self.system, self.data, np.clip(q, 0, 1))
         numbers = Numbers(*parts)
         params = read_parameters(unpacked(numbers.params, self.model.params))
         numbers = numbers._replace(horizon=float(numbers.horizon))
@@ -148,6 +149,6 @@ def _typical(values: Any) -> np.ndarray:
     return np.take_along_axis(ordered, (zeros + len(ordered) - 1) // 2, axis=0)[0]
 
 
-@compiled
-def _numbers(system: System, q: Array, data: Array) -> tuple[Array, ...]:
+@partial(RowKernel, size=1)
+def _numbers(system: System, data: Array, q: Array) -> tuple[Array, ...]:
     return tuple(system.numbers(q, data))

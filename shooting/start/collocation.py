@@ -162,7 +162,7 @@ class _Survey:
 
         The arc is taken if a `bend` is given: how far each state strays from the straight line, by its way.
         """
-        scaled, first = self.scaled, np.asarray(first_state(self.scaled.system, self.scaled.data))
+        scaled, first = self.scaled, first_state.once(self.scaled.system, self.scaled.data)
         n, moving = scaled.model.equations.states, scaled.system.sizes.moving
         t, way = (
             np.linspace(0, 1, intervals + 1 if states is None else len(states)),

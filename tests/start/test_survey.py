@@ -9,8 +9,8 @@ from shooting import Problem
 from shooting.direct import coarse
 from shooting.models import sir
 from shooting.results.curve import Curve
-from shooting.runtime.chunks import RowKernel
 from shooting.runtime.quiet import quiet_numerics
+from shooting.runtime.rows import RowKernel
 from shooting.scaled.units import Scaled
 from shooting.start.angles import unwrapped
 from shooting.start.plan import Plan

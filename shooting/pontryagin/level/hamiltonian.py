@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from shooting.direct.mayer import CHUNK, POINTS, Mayer
+from shooting.direct.mayer import POINTS, Mayer
 from shooting.pontryagin.level.control_law import Expansion, minimise, squashed
 from shooting.pontryagin.level.multipliers import penalty
-from shooting.runtime.chunks import RowKernel
+from shooting.runtime.rows import RowKernel
 
 
 class Weights(NamedTuple):
@@ -81,7 +81,8 @@ def field_slopes(
     return held + np.concatenate([f[..., d:], -second[:, :d, d:]], axis=1) @ control
 
 
-def _hamiltonian_by_control(mayer: Mayer, shared: Any, fixed: Array, s: Array) -> Expansion:
+@RowKernel
+def _by_control(mayer: Mayer, shared: Any, fixed: Array, s: Array) -> Expansion:
     (data, weights), d = shared, (len(fixed) - 1 - mayer.paths) // 2
     t, state, costate, b = jnp.split(fixed, [1, 1 + d, 1 + 2 * d])
 
@@ -96,6 +97,3 @@ def _hamiltonian_by_control(mayer: Mayer, shared: Any, fixed: Array, s: Array) -
 
     (hessian, wall_slopes), (value, slope, walls) = jax.jacfwd(gradient, has_aux=True)(s)
     return Expansion(value, slope, hessian, walls, wall_slopes, weights[0] * jnp.exp(b))
-
-
-_by_control = RowKernel(_hamiltonian_by_control, CHUNK)

@@ -38,7 +38,6 @@ def first_guess(
     state[:] = rollout.states
     xi[:] = _xi_along(times, rollout.outputs, weights.smoothing)
     shooter.spend(extremal)
-    shooter.form.compile(extremal)
     blocks = shooter.form.jacobian(extremal)[0].segments[:, : d + 1, : d + 1]
     # With p = 0 at the last node, the transversality residual is minus the costate that belongs there.
     p = np.append(-shooter.form.residual(extremal)[0][count * (2 * d + 2) - d - 1 :][:d], 1.0)

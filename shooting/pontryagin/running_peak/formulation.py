@@ -1,7 +1,6 @@
 """P3^θ as a `Formulation`, with one explicit step across each segment."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -17,10 +16,8 @@ from shooting.pontryagin.running_peak.flow import Crossing, Local, Segments
 from shooting.pontryagin.running_peak.hamiltonian import Pontryagin, Weights, parts
 from shooting.pontryagin.running_peak.mesh_tests import MOST_GROWTH, excess, growth
 from shooting.pontryagin.running_peak.switches import Point, switches
-from shooting.runtime.chunks import RowKernel
-from shooting.runtime.parallel import compile_together
+from shooting.runtime.rows import RowKernel
 
-CHUNK = 160  # rows of one size, so that each problem compiles once
 REMEMBERED = 8
 
 
@@ -35,7 +32,7 @@ def boundary_conditions(
     return laws.initial_conditions(first, data), terminal(last), jax.jacfwd(terminal)(last)
 
 
-def _kernel(function: Callable[..., Any], gather: Callable[..., tuple], size: int = CHUNK) -> RowKernel:
+def _kernel(function: Callable[..., Any], gather: Callable[..., tuple], size: int = 160) -> RowKernel:
     def row(laws: Pontryagin, shared: Array, *columns: Array) -> Any:
         count = len(Weights._fields)
         return function(laws, Weights(*shared[:count]), shared[count:], *gather(*columns))
@@ -75,10 +72,6 @@ class RunningPeak:
 
     def factor(self, blocks: Blocks, scales: Vector) -> Any:
         return BandedLU.of(blocks, scales)
-
-    def compile(self, e: Extremal) -> None:
-        """The dearest first."""
-        compile_together(self.laws, *(partial(f, e) for f in (self.jacobian, self.cross, self.look)))
 
     def cross(self, e: Extremal, which: Any = slice(None), part: Any = 1.0) -> Crossing:
         return self.over(flow.cross, e, Segments.of(e, which, part))

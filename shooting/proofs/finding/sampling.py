@@ -1,7 +1,5 @@
 """The model in ordinary floating point, at many points at once."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from shooting.proofs.trusted.folding import Folded
 from shooting.proofs.trusted.model import Model
-from shooting.runtime.chunks import map_chunks
-from shooting.runtime.kernels import compiled
-
-CHUNK = 1024  # one size, so that each function compiles once
+from shooting.runtime.rows import RowKernel
 
 
 class Sampler:
@@ -30,19 +25,19 @@ class Sampler:
         self.outputs, self.paths, self.rates, self.cost = map(slice, ends, ends[1:])
 
     def values(self, t: Any, x: Any, u: Any) -> Float[np.ndarray, "*points values"]:
-        return self._in_chunks(_values, t, x, u)
+        return self._at_each(_values, t, x, u)
 
     def slopes(self, t: Any, x: Any, u: Any) -> Float[np.ndarray, "*points values n"]:
         """Their derivatives in x."""
-        return self._in_chunks(_slopes, t, x, u)
+        return self._at_each(_slopes, t, x, u)
 
     def bends(self, t: Any, x: Any, u: Any, weights: Any) -> Float[np.ndarray, "*points n n"]:
         """The Hessian in x of their weighted sum."""
-        return self._in_chunks(_bends, t, x, u, weights)
+        return self._at_each(_bends, t, x, u, weights)
 
     def terminal(self, x: Float[np.ndarray, "*points n"]) -> tuple[np.ndarray, np.ndarray]:
         """The terminal equalities and then the inequalities, and their Jacobian."""
-        both = self._in_chunks(_terminal, 0.0, x)
+        both = self._at_each(_terminal, 0.0, x)
         return both[..., 0], both[..., 1:]
 
     def start(self, x: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
@@ -50,14 +45,16 @@ class Sampler:
         given = self.equations.states
         if not self.free.names:
             return self.numbers.x0, np.zeros((given, 0))
-        values, slopes = _start(self.folded, np.r_[self.numbers.x0[:given], x[given:]], self.numbers.params)
-        return np.asarray(values), np.asarray(slopes)[:, given:]
+        values, slopes = _start.once(
+            self.folded, self.numbers.params, np.r_[self.numbers.x0[:given], x[given:]]
+        )
+        return values, slopes[:, given:]
 
-    def _in_chunks(self, function: Callable[..., Array], t: Any, *vectors: Any) -> np.ndarray:
+    def _at_each(self, kernel: RowKernel, t: Any, *vectors: Any) -> np.ndarray:
         shape = np.broadcast_shapes(np.shape(t), *(np.shape(a)[:-1] for a in vectors))
         columns: list[np.ndarray] = [np.broadcast_to(t, shape).reshape(-1).astype(float)]
         columns += [np.broadcast_to(a, (*shape, a.shape[-1])).reshape(-1, a.shape[-1]) for a in vectors]
-        result = map_chunks(lambda *rows: function(self.folded, *rows, self.numbers.params), columns, CHUNK)
+        result = kernel(self.folded, self.numbers.params, columns)
         return result.reshape(shape + result.shape[1:])
 
 
@@ -107,30 +104,29 @@ def stacked(folded: Folded, t: Array, x: Array, u: Array, p: Array) -> Float[Arr
     return jnp.concatenate([part(t, x, u, p) for part in parts])
 
 
-@compiled
-def _values(folded: Folded, t: Array, x: Array, u: Array, p: Array) -> Array:
-    return jax.vmap(partial(stacked, folded), (0, 0, 0, None))(t, x, u, p)
+@RowKernel
+def _values(folded: Folded, p: Array, t: Array, x: Array, u: Array) -> Array:
+    return stacked(folded, t, x, u, p)
 
 
-@compiled
-def _slopes(folded: Folded, t: Array, x: Array, u: Array, p: Array) -> Array:
-    return jax.vmap(jax.jacfwd(partial(stacked, folded), 1), (0, 0, 0, None))(t, x, u, p)
+@RowKernel
+def _slopes(folded: Folded, p: Array, t: Array, x: Array, u: Array) -> Array:
+    return jax.jacfwd(stacked, 2)(folded, t, x, u, p)
 
 
-@compiled
-def _bends(folded: Folded, t: Array, x: Array, u: Array, weights: Array, p: Array) -> Array:
-    hessian = jax.hessian(lambda t, x, u, weights: weights @ stacked(folded, t, x, u, p), 1)
-    return jax.vmap(hessian)(t, x, u, weights)
+@RowKernel
+def _bends(folded: Folded, p: Array, t: Array, x: Array, u: Array, weights: Array) -> Array:
+    return jax.hessian(lambda x: weights @ stacked(folded, t, x, u, p))(x)
 
 
-@compiled
-def _start(folded: Folded, x: Array, p: Array) -> tuple[Array, Array]:
+@RowKernel
+def _start(folded: Folded, p: Array, x: Array) -> tuple[Array, Array]:
     return folded.start(x, p), jax.jacfwd(folded.start)(x, p)
 
 
-@compiled
-def _terminal(folded: Folded, t: Array, x: Array, p: Array) -> Array:
+@RowKernel
+def _terminal(folded: Folded, p: Array, t: Array, x: Array) -> Array:
     def constraints(x: Array) -> Array:
         return jnp.concatenate([folded.terminal_eq(x, p), folded.terminal_ineq(x, p)])
 
-    return jax.vmap(lambda x: jnp.column_stack([constraints(x), jax.jacfwd(constraints)(x)]))(x)
+    return jnp.column_stack([constraints(x), jax.jacfwd(constraints)(x)])

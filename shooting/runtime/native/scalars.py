@@ -1,0 +1,98 @@
+"""LLVM instructions on scalars, each in several lanes. Integers and truths are held as doubles too."""
+
+import struct
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+Value = float | str  # a number that is known now, or the name of a register
+
+MOST_LINES, MOST_OPERATIONS = 60_000, 600_000  # past these, XLA's loops over arrays do better
+ARITHMETIC = dict(add=np.add, sub=np.subtract, mul=np.multiply, div=np.divide, rem=np.fmod)
+ORDER = dict(lt=np.less, le=np.less_equal, gt=np.greater, ge=np.greater_equal, eq=np.equal, ne=np.not_equal)
+INTRINSIC = {"abs": "fabs", "max": "maximum", "min": "minimum"} | {
+    name: name for name in ("sqrt", "floor", "ceil", "trunc")
+}
+LIBRARY = "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "pow"
+CALLED = *LIBRARY, "exp", "expm1", "log", "log1p"  # the functions of `elementary.py`
+
+
+class Unsuited(Exception):
+    """The trace is too large, or has an operation that is not known here."""
+
+
+class Code:
+    """The body of one function. In its text, V is a vector of doubles and B is one of bits."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.known: dict[str, str] = {}  # the register that holds the result of each instruction
+        self.block, self.operations = "row", 0
+
+    def emit(self, instruction: str) -> str:
+        if (name := self.known.get(instruction)) is None:
+            self.known[instruction] = name = f"%r{len(self.lines)}"
+            self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def spend(self, operations: int) -> None:
+        self.operations += operations
+        if self.operations > MOST_OPERATIONS or len(self.lines) > MOST_LINES:
+            raise Unsuited("its size")
+
+    def apply(self, name: str, *values: Any) -> Value:
+        a, b = values[0], values[-1]
+        if not (isinstance(a, str) or isinstance(b, str)):
+            return float(
+                (ARITHMETIC.get(name) or ORDER.get(name) or getattr(np, INTRINSIC.get(name, name)))(*values)
+            )
+        if name in ORDER:
+            bits = self.emit(f"fcmp {'u' if name == 'ne' else 'o'}{name} V {text(a)}, {text(b)}")
+            number = self.emit(f"select B {bits}, V {text(1.0)}, V {text(0.0)}")
+            self.known[_nonzero(number)] = bits
+            return number
+        if name not in ARITHMETIC:
+            function = f"llvm.{INTRINSIC[name]}.W" if name in INTRINSIC else f"each_{name}"
+            return self.emit(f"call V @{function}({', '.join(f'V {text(value)}' for value in values)})")
+        if name in ("add", "mul") and (not isinstance(a, str) or (isinstance(b, str) and b < a)):
+            a, b = b, a
+        if (name == "mul" and b == 0) or (name == "div" and a == 0):
+            return 0.0
+        if name != "rem" and b == (name in ("mul", "div")):
+            return a
+        return self.emit(f"f{name} V {text(a)}, {text(b)}")
+
+    def select(self, truth: Value, if_true: Value, if_false: Value) -> Value:
+        if not isinstance(truth, str) or if_true == if_false:
+            return if_true if truth else if_false
+        return self.emit(f"select B {self.emit(_nonzero(truth))}, V {text(if_true)}, V {text(if_false)}")
+
+    def loop(
+        self, first: Sequence[Value], going: Callable[..., Value], step: Callable[..., Any]
+    ) -> list[str]:
+        """It runs until no lane is `going`, and gives the carried values as they are then."""
+        label, entry, outside = f"loop{len(self.lines)}", self.block, dict(self.known)
+        carried = [f"%{label}_{k}" for k in range(len(first))]
+        self.lines += [f"br label %{label}", f"{label}:", ""]
+        heading, self.block = len(self.lines) - 1, label
+        active = going(carried)
+        some = self.emit(f"call i1 @llvm.vector.reduce.or.M(B {self.emit(_nonzero(active))})")
+        self.lines += [f"br i1 {some}, label %{label}.step, label %{label}.end", f"{label}.step:"]
+        self.block = f"{label}.step"
+        following = step(carried, active)
+        self.lines[heading] = "\n".join(
+            f"{name} = phi V [{text(a)}, %{entry}], [{text(b)}, %{self.block}]"
+            for name, a, b in zip(carried, first, following, strict=True)
+        )
+        self.lines += [f"br label %{label}", f"{label}.end:"]
+        self.block, self.known = f"{label}.end", outside
+        return carried
+
+
+def text(value: Value) -> str:
+    return value if isinstance(value, str) else f"splat (double 0x{struct.pack('>d', value).hex()})"
+
+
+def _nonzero(value: Value) -> str:
+    return f"fcmp une V {text(value)}, zeroinitializer"

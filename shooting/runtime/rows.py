@@ -1,0 +1,107 @@
+"""Run a function of one row over any number of rows, without compiling it again."""
+
+import logging
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from shooting.runtime.kernels import QUICK_COMPILE, TRACING
+from shooting.runtime.native.machine import Native
+from shooting.runtime.native.scalars import Unsuited
+from shooting.runtime.quiet import no_collection
+
+_log = logging.getLogger(__name__)
+
+
+class RowKernel:
+    """`function(static, shared, *row)`. The code is kept in `static.cache`, and all results are floats.
+
+    Given a `carried` value, it is `function(static, shared, carried, *row)`, which returns the next such
+    value beside its results. `size` is the number of rows that XLA takes at a time, where it is used.
+    """
+
+    def __init__(self, function: Callable[..., Any], size: int = 256) -> None:
+        self.function, self.size = function, size
+
+    def __call__(self, static: Any, shared: Any, arrays: Sequence[np.ndarray], carried: Any = None) -> Any:
+        count, fixed = len(arrays[0]), [jax.tree.leaves(part) for part in (shared, carried)]
+        shapes = [np.shape(a) for part in fixed for a in part] + [a.shape[1:] for a in arrays]
+        vectors = [np.concatenate([(), *part], axis=None) for part in fixed]
+        if (key := (self, static, *shapes)) not in static.cache:
+            row = [np.zeros(array.shape[1:]) for array in arrays]
+            static.cache.setdefault(key, self._compiled(static, shared, carried, row))
+        code, structure, layout = static.cache[key]
+        table = np.concatenate(
+            [a.reshape(count, math.prod(a.shape[1:])) for a in arrays], axis=1, dtype=float
+        )
+        onward, table = code(*vectors, table)
+        results = structure.unflatten([table[:, part].reshape(count, *shape) for part, shape in layout])
+        return results if carried is None else (onward, results)
+
+    def once(self, static: Any, shared: Any, *row: np.ndarray) -> Any:
+        return jax.tree.map(lambda a: a[0], self(static, shared, [a[None] for a in row or [np.zeros(0)]]))
+
+    def _compiled(self, static: Any, *example: Any) -> tuple[Any, ...]:
+        kinds = []
+
+        def flat(*vectors: Any) -> tuple[Any, Any]:
+            shared, carried, row = map(_unpacked, vectors, example)
+            if carried is None:
+                results = self.function(static, shared, *row)
+            else:
+                carried, results = self.function(static, shared, carried, *row)
+            kinds.append(results)
+            return _packed(carried), _packed(results)
+
+        sizes = [sum(map(np.size, jax.tree.leaves(part))) for part in example]
+        with no_collection():
+            with TRACING:
+                trace = jax.make_jaxpr(flat)(*map(np.zeros, sizes))
+            try:
+                code: Any = Native(trace)
+            except Unsuited as reason:
+                _log.debug("%s is left to XLA, for %s", self.function.__name__, reason)
+                code = partial(_in_chunks, _for_xla(trace), self.size)
+        leaves, structure = jax.tree.flatten(kinds[0])
+        ends = np.cumsum([0, *map(np.size, leaves)]).tolist()
+        return code, structure, list(zip(map(slice, ends, ends[1:]), map(np.shape, leaves), strict=True))
+
+
+def _packed(tree: Any) -> Any:
+    return jnp.concatenate([np.zeros(0), *(jnp.ravel(leaf) for leaf in jax.tree.leaves(tree))])
+
+
+def _unpacked(vector: Any, example: Any) -> Any:
+    leaves, structure = jax.tree.flatten(example)
+    parts = jax.lax.split(vector, list(map(np.size, leaves))) if leaves else []
+    return structure.unflatten(map(jax.lax.reshape, parts, map(np.shape, leaves)))
+
+
+def _for_xla(trace: ClosedJaxpr) -> Callable[..., Any]:
+    def chunk(shared: Any, carried: Any, table: Any, live: Any) -> tuple[Any, Any]:
+        def step(carried: Any, at: tuple[Any, Any]) -> tuple[Any, Any]:
+            onward, results = jaxpr_as_fun(trace)(shared, carried, at[0])
+            return jnp.where(at[1], onward, carried), results
+
+        if len(carried):
+            return jax.lax.scan(step, carried, (table, live))
+        return carried, jax.vmap(partial(step, carried))((table, live))[1]
+
+    return jax.jit(chunk, compiler_options=QUICK_COMPILE)
+
+
+def _in_chunks(
+    chunk: Callable[..., Any], size: int, shared: Any, carried: Any, table: Any
+) -> tuple[Any, Any]:
+    """The last chunk is filled up with copies of the last row."""
+    parts = []
+    for rows in np.arange(len(table) + -len(table) % size).reshape(-1, size):
+        carried, part = chunk(shared, carried, table.take(rows, axis=0, mode="clip"), rows < len(table))
+        parts.append(part)
+    return np.asarray(carried), np.concatenate(parts)[: len(table)]

@@ -13,8 +13,8 @@ from shooting.direct.mayer import Mayer
 from shooting.direct.posing import Posing
 from shooting.newton.extremal import Extremal
 from shooting.newton.gauss import STAGES
-from shooting.pontryagin.level.control_law import squashed
 from shooting.pontryagin.level.formulation import Level
+from shooting.pontryagin.logits import squashed
 from shooting.runtime.rows import RowKernel
 from shooting.scaled.units import Scaled
 

@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from shooting.direct.mayer import POINTS, Mayer
-from shooting.pontryagin.level.control_law import Expansion, minimise, squashed
+from shooting.pontryagin.level.control_law import Expansion, minimise
 from shooting.pontryagin.level.multipliers import penalty
+from shooting.pontryagin.logits import squashed
 from shooting.runtime.rows import RowKernel
 
 
@@ -53,11 +54,8 @@ class Local(NamedTuple):
 def local(mayer: Mayer, weights: Weights, data: Any, at: Points) -> Local:
     """The control that minimises H, and the field (∂H/∂p, −∂H/∂X) under it."""
     d, m = at.nodes.shape[1] // 2, mayer.controls
-    b, shared = at.anchors[:, m : m + mayer.paths], (data, np.array([weights.softness, *weights.shifts]))
-    fixed = np.column_stack([at.times, at.nodes, b])
-    logit = minimise(
-        lambda rows, s: _by_control(mayer, shared, [fixed[rows], s]), at.anchors[:, :m], weights.barrier
-    )
+    b, numbers = at.anchors[:, m : m + mayer.paths], np.array([*weights[:2], *weights.shifts])
+    logit = _control(mayer, (data, numbers), [at.times, at.nodes, at.anchors[:, :m], b])
     rows = [at.times, np.hstack([at.nodes[:, :d], squashed(logit)])]
     values, slopes = POINTS.values(mayer, data, rows), POINTS.jacobians(mayer, data, rows)
     _, eta, stiffness = penalty(values[:, d:] / weights.softness + weights.shifts, b, weights.softness)
@@ -82,18 +80,21 @@ def field_slopes(
 
 
 @RowKernel
-def _by_control(mayer: Mayer, shared: Any, fixed: Array, s: Array) -> Expansion:
-    (data, weights), d = shared, (len(fixed) - 1 - mayer.paths) // 2
-    t, state, costate, b = jnp.split(fixed, [1, 1 + d, 1 + 2 * d])
+def _control(mayer: Mayer, shared: Any, t: Array, node: Array, anchor: Array, b: Array) -> Array:
+    (data, numbers), (state, costate) = shared, jnp.split(node, 2)
+    barrier, softness, shifts = numbers[0], numbers[1], numbers[2:]
 
     def hamiltonian(s: Array) -> tuple[Array, Array]:
-        f, c = jnp.split(mayer.at_point(data, t[0], jnp.concatenate([state, s])), [d])
-        r = c / weights[0] + weights[1:]
-        return costate @ f + penalty(r, b, weights[0])[0].sum(), r
+        f, c = jnp.split(mayer.at_point(data, t, jnp.concatenate([state, s])), [len(state)])
+        r = c / softness + shifts
+        return costate @ f + penalty(r, b, softness)[0].sum(), r
 
     def gradient(s: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         (value, walls), slope = jax.value_and_grad(hamiltonian, has_aux=True)(s)
         return (slope, walls), (value, slope, walls)
 
-    (hessian, wall_slopes), (value, slope, walls) = jax.jacfwd(gradient, has_aux=True)(s)
-    return Expansion(value, slope, hessian, walls, wall_slopes, weights[0] * jnp.exp(b))
+    def expand(v: Array) -> Expansion:
+        (hessian, wall_slopes), (value, slope, walls) = jax.jacfwd(gradient, has_aux=True)(squashed(v))
+        return Expansion(value, slope, hessian, walls, wall_slopes)
+
+    return minimise(expand, anchor, barrier, softness * jnp.exp(b))

@@ -9,7 +9,8 @@ narrow bump in η.
 
 from typing import Any
 
-import numpy as np
+import jax.numpy as jnp
+from jaxtyping import Array
 
 LINEAR_FROM = 4.0
 
@@ -22,7 +23,7 @@ def penalty(r: Any, b: Any, softness: Any) -> tuple[Any, Any, Any]:
     return softness * size * (1 + beyond + beyond**2 / 2), size * (1 + beyond), size / softness
 
 
-def raised(r: np.ndarray, more: np.ndarray) -> np.ndarray:
+def raised(r: Array, more: Array) -> Array:
     """The r at which η is higher by `more` times exp(b)."""
-    wanted, joint = penalty(r, 0.0, 1.0)[1] + more, np.exp(LINEAR_FROM)
-    return np.where(wanted > joint, LINEAR_FROM - 1 + wanted / joint, np.log(wanted))
+    wanted, joint = penalty(r, 0.0, 1.0)[1] + more, jnp.exp(LINEAR_FROM)
+    return jnp.where(wanted > joint, LINEAR_FROM - 1 + wanted / joint, jnp.log(wanted))

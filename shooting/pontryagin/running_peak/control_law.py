@@ -14,9 +14,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 from jax.nn import sigmoid
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from shooting.runtime.elimination import reducer
 from shooting.scaled.structure import Structure
@@ -26,7 +27,7 @@ Controls = Float[Array, " m"]
 Terms = Callable[[Controls], tuple[Scalar, Scalar]]  # s -> (L, g)
 
 SATURATED = 40.0  # beyond this, sigmoid is 0 or 1 in floating point
-BISECTIONS = 28
+CLOSE = 4e-7  # the width at which a bisection leaves the rest to Newton's method
 
 
 class Barrier(NamedTuple):
@@ -67,20 +68,22 @@ def minimise_model(
 ) -> Choice:
     """Given r the controls separate, and r − λ1·g(s(r)) increases: bisect it."""
 
-    def logit(r: Scalar) -> Controls:
+    def logit(r: ArrayLike) -> Controls:
         v = barrier.anchor - (model.slope + w * sigmoid(r) * model.reach) / barrier.weight
         return _invert(jnp.maximum(model.bend, 0) / barrier.weight, v) if structure.curved else v
 
-    def image(r: Scalar) -> Scalar:
+    def image(r: ArrayLike) -> Scalar:
         return lambda1 * (model.g0 + jnp.sum(model.reach * sigmoid(logit(r))))
 
-    def halve(r: Scalar, step: Scalar) -> tuple[Scalar, None]:
-        return r + jnp.where(image(r) > r, step, -step), None
+    def halve(ends: Float[Array, " 2"]) -> Float[Array, " 2"]:
+        r = ends.sum() / 2
+        return jnp.where((image(r) > r) == np.array([True, False]), r, ends)
 
     if not structure.direct:
         return Choice(logit(lambda1 * model.g0), lambda1 * model.g0)
-    steps = SATURATED / 2.0 ** jnp.arange(1, BISECTIONS + 1)
-    r = jax.lax.scan(halve, jnp.zeros_like(model.g0), steps)[0]
+    # The image falls as r rises, so its own range holds the root. Off a plateau that leaves nothing to halve.
+    ends = jnp.stack([image(SATURATED), image(-SATURATED)]).clip(-SATURATED, SATURATED)
+    r = jax.lax.while_loop(lambda ends: ends[1] - ends[0] > CLOSE, halve, ends).sum() / 2
     return Choice(logit(r), jnp.where(jnp.abs(r) > SATURATED - 1, image(r), r))
 
 

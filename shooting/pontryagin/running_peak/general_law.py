@@ -16,6 +16,7 @@ from jax.nn import sigmoid, softplus
 from jaxtyping import Array, Float
 
 from shooting.pontryagin.candidates import candidates
+from shooting.pontryagin.logits import between, divergence, squashed
 from shooting.pontryagin.running_peak.control_law import (
     SATURATED,
     Barrier,
@@ -31,7 +32,6 @@ from shooting.scaled.structure import Structure
 
 MOST_ROUNDS = 12
 BISECTIONS = 36
-EDGE = 1e-14  # s is kept this far from its bounds, where a root or a logarithm of it has no derivative
 
 
 class _Landscape(NamedTuple):
@@ -43,13 +43,12 @@ class _Landscape(NamedTuple):
     barrier: Barrier
 
     def at(self, v: Controls) -> tuple[Scalar, Scalar]:
-        return self.terms(_inside(v))
+        return self.terms(squashed(v))
 
     def height(self, v: Controls) -> Scalar:
-        s, (cost, g), anchor = sigmoid(v), self.at(v), self.barrier.anchor
-        divergence = s * (softplus(-anchor) - softplus(-v)) + (1 - s) * (softplus(anchor) - softplus(v))
+        cost, g = self.at(v)
         total = cost + self.w * softplus(self.lambda1 * g) / self.lambda1
-        total += self.barrier.weight * divergence.sum()
+        total += self.barrier.weight * divergence(v, self.barrier.anchor)
         return jnp.where(jnp.isnan(total), jnp.inf, total)
 
     def choice(self, v: Controls) -> Choice:
@@ -57,7 +56,7 @@ class _Landscape(NamedTuple):
 
     def expand(self, choice: Choice) -> tuple[Model, Float[Array, "m m"]]:
         """The convex model that agrees with it to first order, and its full Hessian."""
-        s, gate = _inside(choice.logit), sigmoid(choice.r)
+        s, gate = squashed(choice.logit), sigmoid(choice.r)
         (_, g), (slope, reach) = self.terms(s), jax.jacfwd(self.terms)(s)
         hessian = stop_gradient(jax.hessian(lambda s: self.terms(s)[0] + self.w * gate * self.terms(s)[1])(s))
         bend = jnp.maximum(jnp.diag(hessian), 0)
@@ -73,7 +72,7 @@ class _Landscape(NamedTuple):
 
         def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
-            (_, g), (slope, reach) = jax.jvp(self.terms, (_inside(middle),), (jnp.ones(1),))
+            (_, g), (slope, reach) = jax.jvp(self.terms, (squashed(middle),), (jnp.ones(1),))
             pull = self.barrier.weight * (middle - self.barrier.anchor)
             climbing = slope + self.w * sigmoid(self.lambda1 * g) * reach + pull > 0
             return jnp.where(climbing, ends[0], middle), jnp.where(climbing, middle, ends[1])
@@ -93,7 +92,7 @@ class _Landscape(NamedTuple):
             there = minimise_model(*convex, structure)
             before, further = jax.lax.fori_loop(0, 4, newton, (there, there))
             # A model that leaves out the coupling between controls can overshoot, or fall well short.
-            trials = [_between(here.logit, there.logit, jnp.array([[1.0], [0.3], [0.08]]))]
+            trials = [between(here.logit, there.logit, jnp.array([[1.0], [0.3], [0.08]]))]
             trials += [there.logit + jnp.array([[1.0], [4.0]]) * (there.logit - here.logit), further.logit]
             heights = jax.vmap(self.height)(stacked := jnp.vstack(trials))
             still = jnp.abs(sigmoid(further.logit) - sigmoid(before.logit)).max() < 1e-5
@@ -130,19 +129,9 @@ def minimise_general(
 
     choices, levels = jax.vmap(local_minimum)(starts[jnp.stack([best, second])])
     share = jnp.clip(sigmoid((levels[0] - levels[1]) / barrier.weight), 1e-100, 1 - 1e-15)
-    logit = _between(choices.logit[0], choices.logit[1], share)
+    logit = between(choices.logit[0], choices.logit[1], share)
     return Choice(logit, choices.r[0] + share * (choices.r[1] - choices.r[0]))
-
-
-def _inside(v: Controls) -> Controls:
-    return jnp.clip(sigmoid(v), EDGE, 1 - EDGE)
 
 
 def _logit(s: Array) -> Array:
     return jnp.clip(jnp.log(s) - jnp.log1p(-s), -SATURATED, SATURATED)
-
-
-def _between(a: Controls, b: Controls, parts: Array) -> Array:
-    """Logits of the points `parts` of the way from sigmoid(a) to sigmoid(b)."""
-    up = jnp.logaddexp(jnp.log1p(-parts) - softplus(-a), jnp.log(parts) - softplus(-b))
-    return up - jnp.logaddexp(jnp.log1p(-parts) - softplus(a), jnp.log(parts) - softplus(b))

@@ -99,6 +99,8 @@ class Writer:
                 return each("eq", a, 0.0)
             case "sign":
                 return each("select", each("gt", a, 0.0), 1.0, each("select", each("lt", a, 0.0), -1.0, a))
+            case "is_finite":
+                return each("lt", each("abs", a), np.inf)
             case "logistic":
                 return each("div", 1.0, each("add", each("exp", each("mul", a, -1.0)), 1.0))
             case "rsqrt":
@@ -110,9 +112,9 @@ class Writer:
                 return self.chosen(a, rest)
             case "reduce_sum" | "reduce_prod" | "reduce_max" | "reduce_min" | "reduce_and" | "reduce_or":
                 return self.fold(name.removeprefix("reduce_"), a, p["axes"])
-            case "argmin":
+            case "argmin" | "argmax":
                 rows = np.moveaxis(a, p["axes"][0], 0)
-                least, index = self.fold("min", rows, [0]), 0.0
+                least, index = self.fold(name[3:], rows, [0]), 0.0
                 for k in reversed(range(len(rows))):
                     first = each("or", each("eq", rows[k], least), each("ne", rows[k], rows[k]))
                     index = each("select", first, float(k), index)
@@ -162,6 +164,10 @@ class Writer:
                 return self.gathered(a, rest[0], p)
             case "scatter" | "scatter-add":
                 return self.scattered(a, *rest, p, name == "scatter-add")
+            case "platform_index":
+                return float([names is None or "cpu" in names for names in p["platforms"]].index(True))
+            case "cond" if not isinstance(a.item(), str):
+                return self.run(p["branches"][int(a.item())], rest)
             case "cond":
                 branches = [self.run(branch, rest) for branch in p["branches"]]
                 return [self.chosen(a, cases) for cases in zip(*branches, strict=True)]

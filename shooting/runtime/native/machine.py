@@ -15,7 +15,7 @@ from shooting.runtime.native.elementary import definition
 from shooting.runtime.native.scalars import Code, text
 
 LANES = int(os.environ.get("LANES", 4))
-OPT = int(os.environ.get("OPT", 1))
+OPT = int(os.environ.get("OPT", 0))
 
 _FRAME = """define void @rows(ptr %shared, ptr %carried, ptr %table, ptr %results, i64 %count) nounwind {{
 start:

@@ -29,7 +29,7 @@ LARGEST_THETA = 1e11
 AIM = 0.75  # of the gap that was asked for
 # Shares of that aim: the smoothing's gap that a stride tries to land on, and one that needs no more.
 LANDING, SMOOTH_ENOUGH = 0.6, 0.8
-POLISHED, UNPOLISHED, MOST_POLISHES = 0.03, 0.5, 3  # what the barriers may cost at the end, likewise
+POLISHED, MOST_POLISHES = 0.03, 3  # what the barriers may cost at the end, likewise
 DEAR_STEP = 40  # units of work; after such a step, polishing would take much of the whole time
 FAR_INSIDE = 0.01  # of the gap; a bracket this narrow is not polished
 WORTH_RELEASING, WORTH_REANCHORING = 0.02, 0.3  # the barriers' cost, as a share of the smoothing's
@@ -75,9 +75,9 @@ class Stepper:
                 bounds.fall,
                 self.shooter.work,
             )
-            clean = barriers <= (POLISHED if polish else UNPOLISHED) * aim or best.gap <= FAR_INSIDE * gap
+            clean = barriers <= POLISHED * aim or best.gap <= FAR_INSIDE * gap
             dear, spent = self.shooter.work - spent > DEAR_STEP, self.shooter.work
-            if closed and (clean or dear or polished >= MOST_POLISHES):
+            if closed and (clean or dear or polished >= MOST_POLISHES) or (best.gap <= gap and not polish):
                 return
             if (false := (false + 1) * bounds.false_minimum) > MOST_FALSE_STEPS:
                 return

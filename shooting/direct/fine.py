@@ -12,7 +12,8 @@ from shooting.direct import formulations
 from shooting.direct.mayer import Mayer
 from shooting.direct.nlp import Effort
 from shooting.direct.transcription import POINTS, Found, Iterate, Limits, solve_mayer, state_times
-from shooting.runtime.kernels import QUICK_COMPILE, compiled
+from shooting.runtime.kernels import QUICK_COMPILE
+from shooting.runtime.rows import RowKernel
 from shooting.scaled.system import System
 
 Rise = Callable[[Array, Array, Any], Array]  # (g, z − y, numbers) -> z'
@@ -54,7 +55,7 @@ class Path(NamedTuple):
 
     @property
     def outputs(self) -> Float[np.ndarray, " 1+3*intervals"]:
-        return np.asarray(_outputs(self.system, self.times, self.states, self.data))
+        return _outputs(self.system, self.data, [self.times, self.states])
 
     def task(self, mayer: Mayer, z: np.ndarray, numbers: Any = (), v: Sequence[np.ndarray] = ()) -> Task:
         guess = Iterate(self.mesh, np.column_stack([self.states, z]), np.column_stack([self.controls, *v]))
@@ -106,9 +107,9 @@ def _follow(rise: Rise, numbers: Any, times: Float[Array, " k"], y: Float[Array,
     return jnp.append(y[0], z)
 
 
-@compiled
-def _outputs(system: System, times: Array, states: Array, data: Array) -> Array:
-    return jax.vmap(system.output, (0, 0, None))(times, states, data)
+@RowKernel
+def _outputs(system: System, data: Array, t: Array, x: Array) -> Array:
+    return system.output(t, x, data)
 
 
 follow = jax.jit(_follow, static_argnums=0, compiler_options=QUICK_COMPILE)

@@ -13,7 +13,6 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from shooting.runtime.kernels import QUICK_COMPILE, TRACING
 from shooting.runtime.native.machine import Native
-from shooting.runtime.native.scalars import Unsuited
 from shooting.runtime.quiet import no_collection
 
 _log = logging.getLogger(__name__)
@@ -65,7 +64,7 @@ class RowKernel:
                 trace = jax.make_jaxpr(flat)(*map(np.zeros, sizes))
             try:
                 code: Any = Native(trace)
-            except Unsuited as reason:
+            except Exception as reason:  # `Unsuited` as a rule, but a later JAX or LLVM may differ in any way
                 _log.debug("%s is left to XLA, for %s", self.function.__name__, reason)
                 code = partial(_in_chunks, _for_xla(trace), self.size)
         leaves, structure = jax.tree.flatten(kinds[0])
@@ -78,6 +77,7 @@ def _packed(tree: Any) -> Any:
 
 
 def _unpacked(vector: Any, example: Any) -> Any:
+    structure: Any
     leaves, structure = jax.tree.flatten(example)
     parts = jax.lax.split(vector, list(map(np.size, leaves))) if leaves else []
     return structure.unflatten(map(jax.lax.reshape, parts, map(np.shape, leaves)))

@@ -26,8 +26,8 @@ SURVEY_ITERATIONS, ITERATIONS = 120, 300
 SURVEY_WORK = 6e7  # of iterations·intervals·(states + controls)², after which no further start is tried
 MOST_FINALISTS = 3  # basins that are solved on the finer mesh, since a coarse one can rank them wrongly
 TIE, CONTENDING = 2e-3, 0.2  # of the output's range, from the best: the same basin, and one worth refining
-UNANIMOUS = 6  # starts that all end in one basin, after which no further one is tried
-CONFIRMED = 3  # or that end in the best one, where each start is dear
+UNSEEN = 1 / 15  # of all starts, the share that may lead to basins not yet met: six starts, if they agree
+CONFIRMED = 3  # starts that end in the best basin will do, where each is dear
 RANDOM_STARTS = 6
 USUAL = 0.3  # of the trials' scales, which a guess's own are not to fall below
 SIMULATION_STEPS, MOST_HALVINGS = 120, 5
@@ -110,11 +110,16 @@ class _Survey:
             )
             intervals, controls = plan.iterate.controls.shape
             work += plan.iterations * intervals * (plan.iterate.states.shape[1] + controls + 10) ** 2
-            costs = [plan.cost for plan in plans if plan.converged]
-            if work > SURVEY_WORK * (1 if costs else 3):
+            costs = np.sort([plan.cost for plan in plans if plan.converged])
+            if work > SURVEY_WORK * (1 if len(costs) else 3):
                 break
-            agreeing = np.sum(np.array(costs) < min(costs) + self._tie(plans)) if costs else 0
-            if agreeing == len(costs) == UNANIMOUS or (agreeing >= CONFIRMED and work > SURVEY_WORK / 5):
+            if (count := len(costs)) < CONFIRMED:
+                continue
+            tie = self._tie(plans)
+            # Boender and Rinnooy Kan's estimate, from the numbers of basins and of starts.
+            met = 1 + np.sum(np.diff(costs) > tie)
+            confirmed = costs[CONFIRMED - 1] < costs[0] + tie and work > SURVEY_WORK / 5
+            if confirmed or met * (met + 1) / (count * (count - 1)) <= UNSEEN:
                 break
         if not (left := sorted((plan for plan in plans if plan.converged), key=lambda plan: plan.cost)):
             return sorted(plans, key=lambda plan: plan.rollout().miss)[:1]

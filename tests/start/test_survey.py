@@ -1,4 +1,4 @@
-"""The coarse direct method, and the chunks that its kernels work in."""
+"""The coarse direct method."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,6 @@ from shooting.direct import coarse
 from shooting.models import sir
 from shooting.results.curve import Curve
 from shooting.runtime.quiet import quiet_numerics
-from shooting.runtime.rows import RowKernel
 from shooting.scaled.units import Scaled
 from shooting.start.angles import unwrapped
 from shooting.start.plan import Plan
@@ -40,15 +39,6 @@ def test_p1_converges_from_p0_to_near_the_optimum(start):
     found = coarse.solve_p1(mesh_for(start, len(start.guess.control) - 1), unranked, iterations=20)
     peak = start.scaled.user_output(found.rollout.outputs.max())
     assert found.converged and peak == pytest.approx(sir_optimum(0.21, 0.07, 28), rel=0.03)
-
-
-@pytest.mark.parametrize("rows", [1, 4, 9])
-def test_a_row_kernel_keeps_the_shapes_of_any_number_of_rows(start, rows):
-    kernel = RowKernel(lambda _, shift, a, x: dict(y=a @ x + shift, size=x[0] ** 2), 4)
-    a, x = np.arange(6.0 * rows).reshape(rows, 2, 3), np.arange(3.0 * rows).reshape(rows, 3)
-    result = kernel(start.scaled.system, np.ones(2), [a, x])
-    assert np.array_equal(result["y"], np.einsum("nij,nj->ni", a, x) + 1)
-    assert np.array_equal(result["size"], x[:, 0] ** 2)
 
 
 def test_an_angle_is_rid_of_whole_turns_and_nothing_else_is():

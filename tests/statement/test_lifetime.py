@@ -65,7 +65,9 @@ def test_nor_does_it_change_a_field_that_is_a_function_of_the_parameters():
 def test_a_dropped_problem_takes_its_compiled_code_with_it():
     problem = toy()
     run = shooting.solve(problem, gap=1e-2)
-    kernels = [weakref.ref(k) for k in problem._model.equations.cache["system"].cache.values() if callable(k)]
+    held = problem._model.equations.cache["system"].cache.values()
+    kernels = [weakref.ref(entry[0]) for entry in held if type(entry) is tuple]
+    del held
     equations = weakref.ref(problem._model.equations)
     del problem
     gc.collect()

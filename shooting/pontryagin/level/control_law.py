@@ -64,7 +64,7 @@ def _size(change: Controls) -> Float[Array, ""]:
 
 
 def _downhill(bend: Float[Array, "m m"], barrier: Array, slope: Controls) -> Controls:
-    """Newton's step for the matrix μ + `bend`, by elimination. A pivot below μ is reflected to lie above it."""
+    """Newton's step for the matrix μ + `bend`, with any pivot below μ reflected to lie above it."""
     rows = jnp.column_stack([bend, -slope])
     for j in range(len(slope)):
         own = rows[j] / (barrier + abs(rows[j, j]))
@@ -73,7 +73,7 @@ def _downhill(bend: Float[Array, "m m"], barrier: Array, slope: Controls) -> Con
 
 
 def _shortened(v: Controls, trial: Controls, at: Expansion, prices: Array, reach: Array) -> Controls:
-    """A step ends where any one multiplier would have grown enough to stop it, and moves s by `reach` at most."""
+    """A step ends where any one multiplier would have grown enough to stop it, and within `reach`."""
     change = logistic(trial) - logistic(v)
     climbs = jnp.maximum(at.wall_slopes @ change, 1e-300)
     allowed = jnp.fmax(raised(at.walls, abs(at.slope @ change) / (climbs * prices)) - at.walls, 0.5)

@@ -46,5 +46,5 @@ def _boundary(mayer: Mayer, data: Any, first: Array, last: Array, nu: Array) -> 
 def _running(
     mayer: Mayer, data: Any, total: Array, prices: Array, t: Array, point: Array
 ) -> tuple[Array, Array]:
-    (by_data, _), by_time = jax.grad(lambda *at: prices @ mayer.at_point(*at, point), (0, 1))(data, t)
+    (by_data, _), by_time = jax.grad(lambda d, t: prices @ mayer.at_point(d, t, point), (0, 1))(data, t)
     return total + by_data, by_time

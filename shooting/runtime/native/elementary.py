@@ -14,7 +14,9 @@ ROOT_HALF = 0x3FE6A09E667F3BCD
 def _polynomial(code: Code, x: Value, terms: Sequence[Value]) -> Value:
     """By Estrin's scheme, whose products do not wait for each other."""
     pairs = zip(terms[::2], [*terms[1::2], 0.0], strict=False)
-    terms = [code.emit(f"call V @llvm.fmuladd.W(V {text(b)}, V {x}, V {text(a)})") if b else a for a, b in pairs]
+    terms = [
+        code.emit(f"call V @llvm.fmuladd.W(V {text(b)}, V {x}, V {text(a)})") if b else a for a, b in pairs
+    ]
     return _polynomial(code, code.apply("mul", x, x), terms) if len(terms) > 1 else terms[0]
 
 

@@ -1,21 +1,21 @@
 """From a trace of one row to a function over a table, by way of llvmlite."""
 
 import ctypes
-import os
 import re
-from functools import cache
+import weakref
+from time import perf_counter
 from typing import Any
 
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Float
 
-from shooting.runtime.native.arrays import Writer
 from shooting.runtime.native.elementary import definition
 from shooting.runtime.native.scalars import Code, text
+from shooting.runtime.native.traces import run
 
-LANES = int(os.environ.get("LANES", 4))
-OPT = int(os.environ.get("OPT", 0))
+LANES = 4
+PATIENCE = 12  # code is optimised once it has run this many times as long as it took to compile
 
 _FRAME = """define void @rows(ptr %shared, ptr %carried, ptr %table, ptr %results, i64 %count) nounwind {{
 start:
@@ -40,40 +40,36 @@ class Native:
     """
 
     def __init__(self, trace: ClosedJaxpr) -> None:
-        sizes = shared, carried, inputs = [kind.size for kind in trace.in_avals]  # type: ignore[attr-defined]
-        self.lanes, code = 1 if carried else LANES, Code()
-        names = [
-            np.array([f"%{source}.{k}" for k in range(n)], object)
-            for source, n in zip(("shared", "carried", "own"), sizes, strict=True)
-        ]
+        sizes = dict(zip(("shared", "carried", "own"), map(np.size, trace.in_avals), strict=True))  # type: ignore[arg-type]
+        self.lanes, code = 1 if sizes["carried"] else LANES, Code()
+        vectors = [np.array([f"%{name}.{k}" for k in range(n)], object) for name, n in sizes.items()]
         with np.errstate(all="ignore"):
-            onward, results = Writer(code).run(trace, names)
-        self.outputs = len(results)
+            onward, results = run(code, trace, vectors)
         for target, values in (("carried", onward), ("out", results)):
             for k, value in enumerate(values):
-                code.lines.append(
-                    f"store V {text(value)}, ptr {code.emit(f'getelementptr V, ptr %{target}, i64 {k}')}, align 8"
-                )
-        body = "\n".join(code.lines)
-        loads = [_load(*at) for at in dict.fromkeys(re.findall(r"%(shared|carried|own)\.(\d+)", body))]
-        source = _FRAME.format(
-            last=code.block, inputs=inputs, outputs=self.outputs, body="\n".join([*loads, body])
-        )
-        source = "\n".join([source, *map(definition, sorted(set(re.findall(r"@each_(\w+)", source))))])
-        self._engine = _engine(source, self.lanes)
-        kind = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64)
-        self._rows = kind(self._engine.get_function_address("rows"))
+                address = code.emit(f"getelementptr V, ptr %{target}, i64 {k}")
+                code.lines.append(f"store V {text(value)}, ptr {address}, align 8")
+        body, self.outputs = "\n".join(code.lines), len(results)
+        loads = "".join(_load(*at) for at in dict.fromkeys(re.findall(r"%(shared|carried|own)\.(\d+)", body)))
+        source = _FRAME.format(last=code.block, inputs=sizes["own"], outputs=self.outputs, body=loads + body)
+        self.source = "\n".join([source, *map(definition, sorted(set(re.findall(r"@each_(\w+)", source))))])
+        began = perf_counter()
+        self.function = _compiled(self.source, self.lanes, effort=0)
+        self.credit = PATIENCE * (perf_counter() - began)
 
-    def __call__(
-        self, shared: Any, carried: Any, table: Float[np.ndarray, "rows inputs"]
-    ) -> tuple[Any, Float[np.ndarray, "rows outputs"]]:
+    def __call__(self, shared: Any, carried: Any, table: Float[np.ndarray, "rows inputs"]) -> tuple[Any, Any]:
         (count, inputs), lanes = table.shape, self.lanes
         blocks = -(-count // lanes)
+        if self.credit < 0:
+            self.credit = np.inf
+            self.function = _compiled(self.source, lanes, effort=1)
         table = table.take(np.arange(blocks * lanes), axis=0, mode="clip").reshape(blocks, lanes, inputs)
         results = np.empty((blocks, self.outputs, lanes))
         arrays = [np.array(a, float, order="C") for a in (shared, carried, table.mT)]
+        began = perf_counter()
         if count:
-            self._rows(*(a.ctypes.data for a in (*arrays, results)), blocks)
+            self.function(*(a.ctypes.data for a in (*arrays, results)), blocks)
+        self.credit -= perf_counter() - began
         return arrays[1], results.mT.reshape(blocks * lanes, self.outputs)[:count]
 
 
@@ -81,34 +77,30 @@ def _load(source: str, k: str) -> str:
     name, kind = f"%{source}.{k}", "double" if source == "shared" else "V"
     address = f"{name}.at = getelementptr {kind}, ptr %{source}, i64 {k}\n"
     if source != "shared":
-        return f"{address}{name} = load V, ptr {name}.at, align 8"
-    one = f"{name}.one = load <1 x double>, ptr {name}.at, align 8\n"
-    return f"{address}{one}{name} = shufflevector <1 x double> {name}.one, <1 x double> poison, N zeroinitializer"
+        return f"{address}{name} = load V, ptr {name}.at, align 8\n"
+    one = f"{name}.one = load U, ptr {name}.at, align 8\n"
+    return f"{address}{one}{name} = shufflevector U {name}.one, U poison, N zeroinitializer\n"
 
 
-@cache
-def _llvm() -> Any:
-    from llvmlite import binding
+def _compiled(source: str, lanes: int, effort: int) -> Any:
+    """The `effort` changes no bit of any result."""
+    from llvmlite import binding as llvm
 
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    return binding
-
-
-def _engine(source: str, lanes: int) -> Any:
-    llvm = _llvm()
-    types = dict(V="double", I="i64", N="i32", B="i1")
-    words = {key: f"<{lanes} x {kind}>" for key, kind in types.items()} | dict(
-        W=f"v{lanes}f64", M=f"v{lanes}i1"
-    )
-    for key, word in words.items():
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    words = {key: f"<{lanes} x {kind}>" for key, kind in dict(V="double", I="i64", N="i32", B="i1").items()}
+    for key, word in (words | dict(U="<1 x double>", W=f"v{lanes}f64", M=f"v{lanes}i1")).items():
         source = source.replace(key, word)
     machine = llvm.Target.from_default_triple().create_target_machine(
-        cpu=llvm.get_host_cpu_name(), features=llvm.get_host_cpu_features().flatten(), opt=OPT, jit=True
+        cpu=llvm.get_host_cpu_name(), features=llvm.get_host_cpu_features().flatten(), opt=effort, jit=True
     )
     module, passes = llvm.parse_assembly(source, llvm.create_context()), llvm.create_new_module_pass_manager()
     passes.add_aggressive_dce_pass()
     passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(0)))
     engine = llvm.create_mcjit_compiler(module, machine)
     engine.finalize_object()
-    return engine
+    kind = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64)
+    function = kind(engine.get_function_address("rows"))
+    # Left to the collector, the engine could be freed after its module's context, which crashes.
+    weakref.finalize(function, engine.close).atexit = False
+    return function

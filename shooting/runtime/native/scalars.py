@@ -2,20 +2,24 @@
 
 import struct
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 Value = float | str  # a number that is known now, or the name of a register
+Scalars = Any  # a NumPy array of those
 
-MOST_LINES, MOST_OPERATIONS = 60_000, 600_000  # past these, XLA's loops over arrays do better
-ARITHMETIC = dict(add=np.add, sub=np.subtract, mul=np.multiply, div=np.divide, rem=np.fmod)
-ORDER = dict(lt=np.less, le=np.less_equal, gt=np.greater, ge=np.greater_equal, eq=np.equal, ne=np.not_equal)
-INTRINSIC = {"abs": "fabs", "max": "maximum", "min": "minimum"} | {
-    name: name for name in ("sqrt", "floor", "ceil", "trunc")
-}
+MOST_LINES, MOST_OPERATIONS = 40_000, 400_000  # past these, XLA's loops over arrays do better
+ARITHMETIC = dict(add="add", sub="subtract", mul="multiply", div="divide", rem="fmod")  # with NumPy's names
+ORDER = dict(lt="less", le="less_equal", gt="greater", ge="greater_equal", eq="equal", ne="not_equal")
+INTRINSIC = dict(
+    abs="fabs", max="maximum", min="minimum", sqrt="sqrt", floor="floor", ceil="ceil", trunc="trunc"
+)
 LIBRARY = "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "pow"
-CALLED = *LIBRARY, "exp", "expm1", "log", "log1p"  # the functions of `elementary.py`
+OPERATIONS = (
+    ARITHMETIC | ORDER | INTRINSIC | {name: name for name in (*LIBRARY, "exp", "expm1", "log", "log1p")}
+)
 
 
 class Unsuited(Exception):
@@ -23,7 +27,7 @@ class Unsuited(Exception):
 
 
 class Code:
-    """The body of one function. In its text, V is a vector of doubles and B is one of bits."""
+    """The body of one function. Its text names types by the capitals in `machine.py`."""
 
     def __init__(self) -> None:
         self.lines: list[str] = []
@@ -36,17 +40,19 @@ class Code:
             self.lines.append(f"{name} = {instruction}")
         return name
 
-    def spend(self, operations: int) -> None:
-        self.operations += operations
+    def each(self, name: str, *arrays: Scalars) -> Scalars:
+        self.operations += np.broadcast(*arrays).size
         if self.operations > MOST_OPERATIONS or len(self.lines) > MOST_LINES:
             raise Unsuited("its size")
+        return np.frompyfunc(self.select if name == "select" else partial(self.apply, name), len(arrays), 1)(
+            *arrays
+        )
 
     def apply(self, name: str, *values: Any) -> Value:
+        """Known numbers are worked out now. A known 0 is an absent term, even beside an infinity."""
         a, b = values[0], values[-1]
         if not (isinstance(a, str) or isinstance(b, str)):
-            return float(
-                (ARITHMETIC.get(name) or ORDER.get(name) or getattr(np, INTRINSIC.get(name, name)))(*values)
-            )
+            return float(getattr(np, OPERATIONS[name])(*values))
         if name in ORDER:
             bits = self.emit(f"fcmp {'u' if name == 'ne' else 'o'}{name} V {text(a)}, {text(b)}")
             number = self.emit(f"select B {bits}, V {text(1.0)}, V {text(0.0)}")
@@ -71,7 +77,7 @@ class Code:
     def loop(
         self, first: Sequence[Value], going: Callable[..., Value], step: Callable[..., Any]
     ) -> list[str]:
-        """It runs until no lane is `going`, and gives the carried values as they are then."""
+        """It runs until no lane is `going`, and a lane that has finished keeps its values."""
         label, entry, outside = f"loop{len(self.lines)}", self.block, dict(self.known)
         carried = [f"%{label}_{k}" for k in range(len(first))]
         self.lines += [f"br label %{label}", f"{label}:", ""]
@@ -80,7 +86,7 @@ class Code:
         some = self.emit(f"call i1 @llvm.vector.reduce.or.M(B {self.emit(_nonzero(active))})")
         self.lines += [f"br i1 {some}, label %{label}.step, label %{label}.end", f"{label}.step:"]
         self.block = f"{label}.step"
-        following = step(carried, active)
+        following = list(map(partial(self.select, active), step(carried), carried))
         self.lines[heading] = "\n".join(
             f"{name} = phi V [{text(a)}, %{entry}], [{text(b)}, %{self.block}]"
             for name, a, b in zip(carried, first, following, strict=True)
@@ -88,6 +94,10 @@ class Code:
         self.lines += [f"br label %{label}", f"{label}.end:"]
         self.block, self.known = f"{label}.end", outside
         return carried
+
+
+def scalars(numbers: Any) -> Scalars:
+    return np.asarray(numbers).astype(float, casting="same_kind").astype(object)
 
 
 def text(value: Value) -> str:

@@ -1,0 +1,145 @@
+"""A row kernel's machine code, against XLA and the C library."""
+
+import logging
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import shooting
+from benchmarks.corpus import case_named
+from shooting.runtime.native.machine import Native
+from shooting.runtime.rows import RowKernel
+
+KNOTS = np.linspace(-2, 2, 9)
+GRID = np.arange(12.0).reshape(3, 4) ** 2
+
+
+def place(x, count):
+    """From just below 0 to just past `count`."""
+    return (x[0] * count / 2 + count / 2).astype(int)
+
+
+def window(x):
+    return lax.dynamic_slice(x**2, [place(x, 4)], [2])
+
+
+def halved(x):
+    return lax.while_loop(lambda s: s[0] > 0.01, lambda s: (s[0] / 2, s[1] + x), (abs(x[0]), 0 * x))[1]
+
+
+SUITED = {
+    "arithmetic": lambda x: (1 - x) * x[::-1] / (3 + x[0]) + 0 * x - x**3 + (2 + x * x) ** -2 + jnp.square(x),
+    "library": lambda x: jnp.sin(x) + jnp.cos(x) * jnp.tan(x / 3) + jnp.arctan2(x, x[0]) + jnp.arctan(x),
+    "hyperbolic": lambda x: jnp.sinh(x) * jnp.cosh(x) + jnp.tanh(x) + abs(x) ** x[1] + 2**x,
+    "undefined": lambda x: jnp.stack([jnp.sqrt(x), jnp.log(x), jnp.arcsin(x), jnp.arccos(x), jnp.log1p(x)]),
+    "sigmoids": lambda x: jax.nn.sigmoid(9 * x) + jax.nn.softplus(x) + jax.nn.logsumexp(x) + jnp.expm1(x),
+    "kinks": lambda x: jnp.clip(x, -0.3, x[0]) + jnp.sign(x) * jax.nn.relu(x) + jnp.maximum(jnp.sqrt(x), 0.5),
+    "whole numbers": lambda x: jnp.floor(3 * x) + jnp.ceil(x) + x % 0.7 + (5 * x).astype(int) // 2 % 3,
+    "logic": lambda x: jnp.where((x > 0) & ~(x >= x[0]) | (x == x[1]), x, jnp.isfinite(jnp.log(x))),
+    "reductions": lambda x: x.sum() * x.prod() + x.max() - x.min() + (x > 0).any() + 2 * (x < 1).all(),
+    "of nothing": lambda x: x[:0].sum() + x[:0].prod() + x + (x[:0] > 0).any(),
+    "extremes": lambda x: x[jnp.argmin(x)] + jnp.argmax(jnp.outer(x, jnp.sqrt(x + 1)), axis=1),
+    "products": lambda x: jnp.einsum("iab,bi,a->ib", GRID.T[..., None] * x, jnp.outer(x, x), x[:3]),
+    "matrices": lambda x: jnp.diag(jnp.outer(x, x) + jnp.diag(x)) @ (GRID.T @ (GRID * x)) + jnp.eye(4)[1],
+    "moves": lambda x: jnp.roll(jnp.pad(jnp.outer(x, x[::2]).T, ((1, 0), (0, 2)), constant_values=x[0]), 2),
+    "pieces": lambda x: jnp.stack([*jnp.split(x, 2), x[1::2]], axis=1) * jnp.array([*x])[:3],
+    "a table": lambda x: jnp.interp(x, KNOTS, np.sin(KNOTS)) + jnp.searchsorted(KNOTS, x, side="right"),
+    "reading": lambda x: (GRID * x)[place(x, 3)] + (GRID * x)[:, place(x, 4)].sum(),
+    "fixed reading": lambda x: x[np.array([3, 3, 0, 1])],
+    "filling": lambda x: x.at[place(x, 4) + np.array([0, 2])].get(mode="fill", fill_value=7.0),
+    "windows": lambda x: lax.dynamic_update_slice(x, window(x), [place(-x, 4)]),
+    "writing": lambda x: (GRID * x).at[place(x, 3), 1:3].set(x[:2]).at[np.array([0, 0, 2]), 0].add(x[1:]),
+    "in batches": lambda x: jnp.take_along_axis(GRID * x, (x[:3, None] > 0) * 2, axis=1),
+    "branches": lambda x: lax.switch(place(x, 3), [jnp.sin, jnp.exp, jnp.square], x),
+    "loops": lambda x: lax.fori_loop(0, 5, lambda k, y: y * x[k % 4] + halved(y), x),
+    "scans": lambda x: lax.scan(lambda a, b: (a * b + 1, a * x), x[0], x, reverse=True)[1],
+    "polynomials": lambda x: jnp.polyval(x, x),
+}  # fmt: skip
+UNSUITED = {
+    "a long table": lambda x: jnp.interp(x, np.linspace(-2, 2, 999), np.sin(np.arange(999))),
+    "LAPACK": lambda x: jnp.linalg.solve(np.eye(4) * 9 + jnp.outer(x, x), x),
+    "single precision": lambda x: x.astype("float32").astype(float),
+    "bits": lambda x: (9 * abs(x)).astype(int) & 5,
+    "complex": lambda x: abs(x + np.array([1j, 2, 3, 4])),
+    "large": lambda x: jnp.sin(x[0] * np.arange(30_000)).sum() + x,
+}
+
+
+class Owner:
+    def __init__(self):
+        self.cache = {}
+
+    @property
+    def native(self):
+        return all(isinstance(code, Native) for code, *_ in self.cache.values())
+
+
+def over(function, rows):
+    owner = Owner()
+    return RowKernel(lambda _, __, x: function(x), 8)(owner, (), [rows]), owner
+
+
+@pytest.mark.parametrize("name", SUITED | UNSUITED)
+def test_values_and_slopes_are_those_of_xla(name):
+    function, rows = (SUITED | UNSUITED)[name], np.random.default_rng(0).uniform(-1.5, 1.5, (37, 4))
+
+    def both(x):
+        return 1.0 * function(x), jax.jacfwd(lambda x: 1.0 * function(x))(x)
+
+    (values, slopes), owner = over(both, rows)
+    expected, expected_slopes = map(np.asarray, jax.jit(jax.vmap(both))(rows))
+    assert owner.native == (name in SUITED)
+    np.testing.assert_allclose(values, expected, rtol=1e-11, atol=1e-13)
+    defined = np.isfinite(expected_slopes)  # XLA multiplies a slope that is NaN by those that are absent
+    np.testing.assert_allclose(slopes[defined], expected_slopes[defined], rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["exp", "expm1", "log", "log1p"])
+def test_the_elementary_functions_are_right_to_the_last_few_bits(name):
+    random = np.random.default_rng(0)
+    sizes = [
+        10.0 ** random.uniform(-300, 308, 5000),
+        random.uniform(0, 700, 5000),
+        random.uniform(0, 2, 20_000),
+    ]
+    sizes += [1 + 10.0 ** random.uniform(-16, 0, 2000) * random.choice([-1, 1], 2000), [0, 1, np.inf, np.nan]]
+    x = np.outer(np.concatenate(sizes), [1, -1]).ravel()
+    with np.errstate(all="ignore"):
+        expected = getattr(np, name)(x)
+    np.testing.assert_allclose(over(getattr(jnp, name), x)[0], expected, rtol=1e-15, atol=1e-305)
+
+
+@pytest.mark.parametrize("rows", [1, 4, 9, 20])
+@pytest.mark.parametrize("same", [lambda x: x, lambda x: jnp.sort(x[None], axis=0)[0]], ids=["native", "xla"])
+def test_any_number_of_rows_keep_their_shapes_and_order(rows, same):
+    a, x = np.arange(6.0 * rows).reshape(rows, 2, 3), np.arange(3.0 * rows).reshape(rows, 3)
+    result = RowKernel(lambda _, shift, a, x: dict(y=a @ same(x) + shift), 8)(Owner(), np.ones(2), [a, x])
+    assert np.array_equal(result["y"], np.einsum("nij,nj->ni", a, x) + 1)
+    summed = RowKernel(lambda _, __, total, x: (total[::-1] + same(x), total), 8)
+    last, before = summed(Owner(), (), [x], np.zeros(3))
+    totals = np.vstack([before, last])
+    assert not totals[0].any() and np.array_equal(totals[1:], totals[:-1, ::-1] + x)
+
+
+def test_code_that_is_optimised_under_other_threads_gives_the_same_bits():
+    kernel, owner = RowKernel(lambda _, __, x: SUITED["sigmoids"](SUITED["loops"](x))), Owner()
+    rows = [np.random.default_rng(0).uniform(-1, 1, (999, 4))]
+    first, ((code, *_),) = kernel(owner, (), rows), owner.cache.values()
+    code.credit, plain = 1e-9, weakref.ref(code.function)
+    with ThreadPoolExecutor(4) as pool:
+        assert all(
+            np.array_equal(first, again) for again in pool.map(lambda _: kernel(owner, (), rows), range(40))
+        )
+    assert plain() is not code.function
+
+
+@pytest.mark.parametrize("name", ["brachistochrone_ramp", "flood_release"])
+def test_an_ordinary_solve_leaves_nothing_to_xla(name, caplog):
+    with caplog.at_level(logging.DEBUG, "shooting.runtime.rows"):
+        assert shooting.solve(case_named(name).problem).success
+    assert not caplog.messages

@@ -1,8 +1,9 @@
 """A row kernel's machine code, against XLA and the C library."""
 
 import logging
-import weakref
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import takewhile
 
 import jax
 import jax.numpy as jnp
@@ -130,12 +131,11 @@ def test_code_that_is_optimised_under_other_threads_gives_the_same_bits():
     kernel, owner = RowKernel(lambda _, __, x: SUITED["sigmoids"](SUITED["loops"](x))), Owner()
     rows = [np.random.default_rng(0).uniform(-1, 1, (999, 4))]
     first, ((code, *_),) = kernel(owner, (), rows), owner.cache.values()
-    code.credit, plain = 1e-9, weakref.ref(code.function)
+    code.credit, plain = 1e-9, code.function
     with ThreadPoolExecutor(4) as pool:
-        assert all(
-            np.array_equal(first, again) for again in pool.map(lambda _: kernel(owner, (), rows), range(40))
-        )
-    assert plain() is not code.function
+        for _ in takewhile(lambda _: code.function is plain, range(5000)):
+            assert all(np.array_equal(first, a) for a in pool.map(partial(kernel, owner, ()), [rows] * 8))
+    assert code.function is not plain and np.array_equal(first, kernel(owner, (), rows))
 
 
 @pytest.mark.parametrize("name", ["brachistochrone_ramp", "flood_release"])

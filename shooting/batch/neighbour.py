@@ -74,12 +74,14 @@ class Solution(NamedTuple):
     several_basins: bool
 
 
+@quiet_numerics()
 def in_full(model: Model, gap: float, deadline: Deadline, start: Any = None) -> Solution:
     attempt = Attempt(model, gap, None, deadline)
     list(attempt.steps(start))
     return _solution(attempt, None)
 
 
+@quiet_numerics()
 def from_neighbour(
     model: Model, gap: float, deadline: Deadline, seed: Seed, share: float, guess: Settled | None = None
 ) -> Solution:
@@ -115,8 +117,7 @@ def from_neighbour(
     list(attempt.record(extremals()))
     if attempt.best.last:
         try:  # this row may cross a threshold that its neighbour never reached
-            with quiet_numerics():
-                check_continuity(attempt.best.last.bracket.replay)
+            check_continuity(attempt.best.last.bracket.replay)
         except Failure as failure:
             attempt.failure, attempt.best.lowers = failure, [model.floor]
     return _solution(attempt, seed)
@@ -149,7 +150,7 @@ def _solution(attempt: Attempt, parent: Seed | None) -> Solution:
     else:
         kind = form.laws.structure
         if parent is None or parent.settled.extremal.weights != last.settled.extremal.weights:
-            with quiet_numerics(), suppress(Failure):
+            with suppress(Failure):
                 sliding = Shooter(form, attempt.deadline, sliding=True)
                 settled = _with_slack(sliding, last.settled, SPARE * attempt.gap)
     measured = last.bracket.replay.scaled.units._replace(output=attempt.best.range)

@@ -16,17 +16,17 @@ if __name__ == "__main__":
     problem, count = sir() if sys.argv[1] == "sir" else CASES["seir"].problem, int([*sys.argv, 256][2])
     kernel, seconds = device.carry_on_devices, []
 
-    def timed(laws, devices, lanes):
+    def timed(*arguments):
         if not seconds:  # compiles for this batch's shape
             began = perf_counter()
-            jax.block_until_ready(kernel(laws, devices, lanes))
+            jax.block_until_ready(kernel(*arguments))
             compiling.append(perf_counter() - began)
         began = perf_counter()
-        results = jax.block_until_ready(kernel(laws, devices, lanes))
+        results = jax.block_until_ready(kernel(*arguments))
         seconds.append(perf_counter() - began)
         return results
 
-    shooting.solve_batch(problem, random_rows(2, seed=1), backend="cpu")  # compiles the host's part
+    shooting.solve_batch(problem, random_rows(64, seed=1), backend="cpu")  # starts the workers, and compiles
     with mock.patch.object(device, "carry_on_devices", timed):
         began, compiling = perf_counter(), []
         batch = shooting.solve_batch(problem, random_rows(count), backend="vmap")

@@ -1,10 +1,11 @@
-"""The `vmap` back end: a chunk of rows is predicted, converged and tested in one computation on all devices.
+"""The `vmap` back end: a chunk of rows is predicted, converged, tested and replayed in one computation.
 
-The host replays each control and forms its bracket, and takes over any row that the device left unfinished.
+The host sums up each bracket from that, and takes over any row that the devices left unfinished.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -28,10 +29,12 @@ from shooting.newton.shooter import NEWTON_TOLERANCE, Solved
 from shooting.newton.sliding import Layers, Sliding
 from shooting.pontryagin.running_peak.formulation import RunningPeak, boundary_conditions
 from shooting.pontryagin.running_peak.hamiltonian import Pontryagin, Weights
+from shooting.results.curve import Curve
 from shooting.results.run import Run
 from shooting.runtime.kernels import compiled
 from shooting.runtime.parallel import cores
 from shooting.runtime.quiet import quiet_numerics
+from shooting.scaled.rollout import traced_roll_out
 from shooting.scaled.structure import Structure
 from shooting.scaled.units import Scaled
 from shooting.statement.model import Model
@@ -39,6 +42,7 @@ from shooting.statement.problem import Problem
 
 MEMORY = 256e6  # bytes for one device's share of a chunk
 MOST_JACOBIANS = 8
+MOST_STEPS = 32  # of the replay, to a segment; the host replays a row that needs more
 
 
 def on_devices(problem: Problem, models: Sequence[Model], standard: Standard) -> Iterator[tuple[int, Run]]:
@@ -77,6 +81,7 @@ class Chunk:
         devices = jax.local_devices()
         longest, k = max(seed.settled.extremal.nodes.shape for seed in seeds)
         self.nodes = 64 * int(np.ceil(1.3 * longest / 64))
+        self.steps = min(max(seed.steps for seed in seeds), MOST_STEPS)
         self.layers = max(len(seed.settled.solved.layers.widths) for seed in seeds)
         # A row holds some fifty k × k matrices for each segment, between the stages and the factors.
         fits = int(MEMORY / (50 * 8 * self.nodes * k**2))
@@ -107,15 +112,25 @@ class Chunk:
     def carry(self, lanes: list[Lane | None]) -> list[Settled | None]:
         """None in place of each row on which Newton's method failed."""
         given = [lane for lane in lanes if lane]
-        found = jax.device_get(carry_on_devices(self.laws, self.devices, self.stack(given)))
-        results = zip(*found, strict=True)
+        found = jax.device_get(carry_on_devices(self.laws, self.devices, self.steps, self.stack(given)))
+        results = (jax.tree.map(itemgetter(k), found) for k in range(len(given)))
 
         def settled(lane: Lane) -> Settled | None:
-            times, nodes, nu, errors, too_long, residual, jacobians, converged = next(results)
+            times, nodes, nu, errors, too_long, (dense, local, tried), residual, jacobians, converged = next(
+                results
+            )
             e = lane.seed._replace(times=times, nodes=nodes, multipliers=nu, data=lane.data)
             e, n = e.at_nodes(np.arange(lane.nodes)), lane.nodes - 1
             solved = Solved(e, e, True, None, Layers.of(e.times), errors[:n].copy(), residual, int(jacobians))
-            return Settled(solved, lane.tolerance, too_long[:n].copy(), int(jacobians)) if converged else None
+            dense, local = jax.tree.map(lambda a: a[: 4 * n + 1], (dense, local))
+            counts = n * self.steps // 2, n * self.steps
+            tried = [(states[: k + 1], path[:k]) for k, (states, path) in zip(counts, tried, strict=True)]
+            sampled = e._replace(**dense), local, tried
+            return (
+                Settled(solved, lane.tolerance, too_long[:n].copy(), int(jacobians), sampled)
+                if converged
+                else None
+            )
 
         return [settled(lane) if lane else None for lane in lanes]
 
@@ -137,7 +152,20 @@ def _over(laws: Pontryagin, function: Callable[..., Any], weights: Weights, data
     return jax.vmap(partial(function, laws, weights, data))(rows)
 
 
-def _carry(laws: Pontryagin, lane: Lane) -> tuple[Any, ...]:
+def _sampled(form: _Traced, e: Extremal, steps: int) -> tuple[Any, ...]:
+    """With the nodes at the quarters of each segment."""
+    n = len(e.times) - 1
+    inner = jax.vmap(lambda part: form.cross(e, part=part).node, out_axes=1)(np.arange(1, 4) / 4)
+    nodes = jnp.vstack([jnp.hstack([e.nodes[:-1, None], inner]).reshape(4 * n, -1), e.nodes[-1]])
+    own = dict(times=e.times, anchors=e.anchors, gains=e.gains)
+    j = np.arange(4 * n + 1)
+    dense = {name: a[j // 4] + ((a[(j + 3) // 4] - a[j // 4]).T * (j % 4 / 4)).T for name, a in own.items()}
+    local = form.look(e._replace(**(dense := dense | dict(nodes=nodes))))
+    control = Curve.quartic(dense["times"], cast(Any, jax.nn.sigmoid(local.logit)))
+    return dense, local, [traced_roll_out(form.laws.system, e.data, control, k) for k in (steps // 2, steps)]
+
+
+def _carry(laws: Pontryagin, steps: int, lane: Lane) -> tuple[Any, ...]:
     form, seed = _Traced(laws), lane.seed
     known = Solved(seed, seed, True, None, lane.layers, np.empty(0), 0.0, 0)
     ahead = slide(form, known, seed._replace(data=seed.data + NUDGE * (lane.data - seed.data)))
@@ -153,12 +181,12 @@ def _carry(laws: Pontryagin, lane: Lane) -> tuple[Any, ...]:
     )
     e, last = system.extremal(root.value), root.state
     too_long = mesh.measure(form, e, lane.tolerance, known._replace(matrix=last.matrix, errors=last.aux))
-    size = jnp.abs(last.correction).max()
-    return e.times, e.nodes, e.multipliers, last.aux, too_long, size, last.jacobians, last.converged
+    ending = jnp.abs(last.correction).max(), last.jacobians, last.converged
+    return e.times, e.nodes, e.multipliers, last.aux, too_long, _sampled(form, e, steps), *ending
 
 
-@partial(compiled, statics=2)
-def carry_on_devices(laws: Pontryagin, devices: Mesh, lanes: Lane) -> tuple[Array, ...]:
-    rows, each_device = PartitionSpec("rows"), jax.vmap(partial(_carry, laws))
+@partial(compiled, statics=3)
+def carry_on_devices(laws: Pontryagin, devices: Mesh, steps: int, lanes: Lane) -> tuple[Array, ...]:
+    rows, each_device = PartitionSpec("rows"), jax.vmap(partial(_carry, laws, steps))
     # Diffrax's loops do not carry the annotations that the check needs.
     return jax.shard_map(each_device, mesh=devices, in_specs=rows, out_specs=rows, check_vma=False)(lanes)

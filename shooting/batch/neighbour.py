@@ -47,6 +47,7 @@ class Seed(NamedTuple):
     pinned: Float[np.ndarray, " features"]
     settled: Settled  # under P3^θ, on a sliding mesh
     full_work: int  # that of the full solve from which it descends
+    steps: int  # of its replay, to each segment
 
     def scaled(self, model: Model) -> Scaled:
         origin = model.initial_output if np.isfinite(model.floor) else self.units.output_origin
@@ -155,7 +156,10 @@ def _solution(attempt: Attempt, parent: Seed | None) -> Solution:
                 settled = _with_slack(sliding, last.settled, SPARE * attempt.gap)
     measured = last.bracket.replay.scaled.units._replace(output=attempt.best.range)
     work = parent.full_work if parent else stages.shooters[-1].work + WARM_START_WORK
-    seed = settled and Seed(kind, measured, last.coupling, form.pinned, settled, work)
+    steps = len(last.bracket.replay.rollout.controls) // len(last.bracket.replay.control.samples)
+    seed = settled and Seed(
+        kind, measured, last.coupling, form.pinned, settled._replace(sampled=None), work, steps
+    )
     return Solution(run, seed, stages.several_basins)
 
 

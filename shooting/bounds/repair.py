@@ -1,5 +1,7 @@
 """Make a nearly admissible control admissible. One that cheats could put `upper` below the optimum."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
@@ -13,10 +15,10 @@ EXACT = 1e-11  # how well the equalities are met
 ROUNDS = 8
 
 
-def repaired(scaled: Scaled, control: Curve) -> Replay:
+def repaired(scaled: Scaled, control: Curve, tried: Any = None) -> Replay:
     """Replay the control, after Newton steps of least size on the constraints that it misses."""
     control = control._replace(samples=np.clip(control.samples, 0, 1))
-    found = replay(scaled, control)
+    found = replay(scaled, control, tried=tried)
     control, rollout, implicit = found.control, found.rollout, found.rollout.implicit
     steps = len(rollout.controls) // len(control.samples)
     if not rollout.finite or _shortfall(rollout) <= 0:

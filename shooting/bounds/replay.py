@@ -1,6 +1,6 @@
 """Integrate the model under a given control, with nothing taken from the method that found it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -8,7 +8,7 @@ from jaxtyping import Float
 from shooting.results.curve import Curve
 from shooting.results.record import Trajectories, by_owner
 from shooting.scaled.features import along_features
-from shooting.scaled.rollout import Rollout, roll_out_curve
+from shooting.scaled.rollout import Rollout, recorded, roll_out_curve, steps_along
 from shooting.scaled.units import Scaled
 
 TOLERANCE = 1e-8  # on each scaled terminal constraint, for a control to count as admissible
@@ -108,8 +108,18 @@ class Replay(NamedTuple):
         )
 
 
-def replay(scaled: Scaled, control: Curve, accuracy: float = ACCURACY) -> Replay:
-    """Halve the steps until the outputs and constraints settle. `control` is clipped to [0, 1]."""
+def replay(scaled: Scaled, control: Curve, accuracy: float = ACCURACY, tried: Any = None) -> Replay:
+    """Halve the steps until the outputs and constraints settle. `control` is clipped to [0, 1].
+
+    `tried` holds the states and paths of a coarse and a fine rollout, if a device has made them.
+    """
+    if tried:
+        steps = (steps_along(control, len(path) // len(control.samples)) for _, path in tried)
+        coarse, fine = (
+            recorded(scaled.system, scaled.data, *a, *b) for a, b in zip(steps, tried, strict=True)
+        )
+        if (error := _error(scaled, coarse, fine)) <= accuracy:
+            return Replay.of(scaled, control, fine, error)
     control = along_features(scaled, control)
     explicit = _halved(scaled, control, accuracy, implicit=False)
     if explicit.error <= max(accuracy, 100 * TOLERANCE):

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -42,6 +42,7 @@ class Settled(NamedTuple):
     tolerance: float
     too_long: Float[np.ndarray, " n"]
     effort: int  # about the Jacobians that the first Newton solve took
+    sampled: Any = None  # what its bracket needs, if a device has worked that out
 
     @property
     def extremal(self) -> Extremal:

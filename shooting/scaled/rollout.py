@@ -124,12 +124,23 @@ def roll_out(
 def roll_out_curve(
     system: System, data: np.ndarray, control: Curve, parts: int, implicit: bool = False
 ) -> Rollout:
-    """With `parts` equal steps in each piece of the control, so that none steps over a kink or jump."""
-    grid = np.linspace(0, 1, parts + 1)
-    weights = lagrange_weights(stage_times(grid).ravel(), control.samples.shape[1])
-    controls = np.clip(weights @ control.samples, 0, 1).reshape(-1, 3, control.samples.shape[2])
-    times = control.breaks[:-1, None] + np.diff(control.breaks)[:, None] * grid[:-1]
-    return roll_out(system, data, np.append(times, control.breaks[-1]), controls, implicit)
+    return roll_out(system, data, *steps_along(control, parts), implicit)
+
+
+def steps_along(control: Curve, parts: int) -> tuple[Float[Any, " k+1"], Float[Any, "k 3 m"]]:
+    """`parts` equal steps in each piece, so that none steps over a kink or jump. The curve may be traced."""
+    (breaks, samples), grid, xp = control, np.linspace(0, 1, parts + 1), control.samples.__array_namespace__()
+    controls = (lagrange_weights(stage_times(grid).ravel(), samples.shape[1]) @ samples).clip(0, 1)
+    times = breaks[:-1, None] + xp.diff(breaks)[:, None] * grid[:-1]
+    return xp.append(times, breaks[-1]), controls.reshape(-1, 3, samples.shape[2])
+
+
+def traced_roll_out(system: System, data: Array, control: Curve, parts: int) -> tuple[Array, Array]:
+    """The states and the path of `roll_out_curve`, inside a compiled function."""
+    (times, controls), first = steps_along(control, parts), system.start(data)
+    steps = times[:-1], jnp.diff(times), controls
+    after, path = jax.lax.scan(lambda x, at: _advance.function(system, data, x, *at), (first, None), steps)[1]
+    return jnp.vstack([first, after]), path
 
 
 def recorded(

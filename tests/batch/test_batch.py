@@ -6,6 +6,7 @@ import sys
 import threading
 from functools import partial
 from types import SimpleNamespace
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +18,11 @@ from benchmarks.problems import sir_optimum
 from benchmarks.replay import assert_admissible_with_peak
 from shooting.batch import cluster, device, frontier
 from shooting.batch.neighbour import Solution, in_full
+from shooting.bounds import replay
 from shooting.models import sir
 from shooting.newton import mesh
 from shooting.newton.shooter import Shooter
+from shooting.pontryagin.running_peak.bracket import bracket
 from shooting.runtime.deadline import Deadline
 from tests.fixtures import made_run
 
@@ -223,7 +226,14 @@ def test_the_vmap_kernel_agrees_with_the_host_and_lowers_for_cuda_with_no_callba
     assert found.too_long == pytest.approx(
         mesh.measure(form, again.extremal, found.tolerance, again), abs=0.05
     )
-    (kernel,) = (code for key, code in chunk.laws.cache.items() if key[-1] == chunk.devices)
+    scaled = seed.scaled(model)
+    on_host = bracket(form, scaled, found.extremal)
+    with mock.patch.object(replay, "_halved", side_effect=AssertionError("replayed again")):
+        on_device = bracket(form, scaled, found.extremal, found.sampled)
+    assert on_device.lower == pytest.approx(on_host.lower, abs=1e-9)
+    assert on_device.replay.upper == pytest.approx(on_host.replay.upper, abs=1e-8)
+    assert on_device.dense.anchors == pytest.approx(on_host.dense.anchors)
+    (kernel,) = (code for key, code in chunk.laws.cache.items() if chunk.devices in key[:3])
     kernel = kernel.trace(stacked)
     text = kernel.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text)

@@ -6,7 +6,7 @@ global minimum of P3^θ, which shooting cannot know.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -106,10 +106,10 @@ class Bracket(NamedTuple):
         )
 
 
-def bracket(form: RunningPeak, scaled: Scaled, extremal: Extremal) -> Bracket:
-    dense = _with_quarters(form, extremal)
-    local = form.look(dense)
-    found = repaired(scaled, Curve.quartic(dense.times, expit(local.logit)))
+def bracket(form: RunningPeak, scaled: Scaled, extremal: Extremal, sampled: Any = None) -> Bracket:
+    """`sampled` holds the dense extremal, what holds there, and two rollouts under that control."""
+    dense, local, tried = sampled or (dense := _with_quarters(form, extremal), form.look(dense), None)
+    found = repaired(scaled, Curve.quartic(dense.times, expit(local.logit)), tried)
     regret, missed = _regret(form, scaled, dense, local)
     delta = overshoot(np.maximum(np.diff(local.output), 0).sum(), extremal.weights.smoothing)
     drift = _plateau_drift(dense, local) if form.laws.structure.direct else 0.0

@@ -62,7 +62,7 @@ class Stepper:
         stride, tolerance, polished, idle, false, best = 1.0, here.tolerance, 0, 0, 0, self.best
         spent = self.shooter.work
         while idle <= MOST_IDLE_STEPS and here.extremal.weights.smoothing.theta <= LARGEST_THETA:
-            before, bounds = best.gap, bracket(self.shooter.form, self.scaled, here.extremal)
+            before, bounds = best.gap, bracket(self.shooter.form, self.scaled, here.extremal, here.sampled)
             best.add(found := Found(here, bounds, coupling))
             yield found
             aim, closed = AIM * gap * best.range / self.scaled.units.output, best.gap <= AIM * gap

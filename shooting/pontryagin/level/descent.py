@@ -40,7 +40,7 @@ AIM = 0.75  # of the gap that was asked for
 MINOR = 0.2  # a weight is left alone while it costs less than this share of what the other does
 LONGEST_STRIDE = 1.5
 PROGRESS, MOST_IDLE_STEPS = 0.9, 8  # a step is idle unless it leaves less than this share of the gap
-MOST_STALLS = 3
+DETOURS = (0.0, 1.0), (1.0, 0.0), (-1.0, 1.0)  # the rates of μ and σ after each stall, to get round a fold
 FINEST_MESH = 1e-11
 
 _log = logging.getLogger(__name__)
@@ -67,7 +67,8 @@ class Descent:
     def close(self, here: Settled, gap: float) -> Iterator[Found]:
         """Step on from `here` until the gap closes, the steps stall, or the warm start proves better."""
         best, stride, tolerance, idle, stalls, narrowest = self.best, 1.0, here.tolerance, 0, 0, np.inf
-        while idle <= MOST_IDLE_STEPS and stalls <= MOST_STALLS:
+        stuck = False
+        while idle <= MOST_IDLE_STEPS and stalls <= len(DETOURS):
             here = self._polished(here)
             dual = Dual.of(self.shooter.form, here.extremal, self.scaled.system.sizes.outputs)
             bounds = Bracket.of(self.shooter.form, self.scaled, self.posing, here.extremal, dual)
@@ -98,11 +99,11 @@ class Descent:
             softness, regret = dual.softness_gap, dual.regret
             if softness + regret < aim / 2:
                 continue
-            path = _weights_path(
-                here.extremal, float(regret > MINOR * softness), float(softness > MINOR * regret)
-            )
+            rates = float(regret > MINOR * softness), float(softness > MINOR * regret)
+            path = _weights_path(here.extremal, *(DETOURS[stalls - 1] if stuck else rates))
             longest = np.clip(np.log((softness + regret) / (0.4 * aim)), 0.3, LONGEST_STRIDE)
-            if made := advance(self.shooter, here, path, tolerance, stride, longest):
+            stuck = not (made := advance(self.shooter, here, path, tolerance, stride, longest))
+            if made:
                 here, stride, made = made.reached, made.next_length, None  # or its matrix outlives the step
             else:
                 stalls, stride = stalls + 1, 0.3

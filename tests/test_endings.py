@@ -178,3 +178,11 @@ def test_a_kink_is_blamed_only_where_there_is_one(monkeypatch, leak, cause):
     problem = scalar(lambda t, x, u: 3 - leak(x, 1) - u, 0, 2, (0, 1), running_cost=lambda t, x, u, p: 0.0)
     run = shooting.solve(problem)
     assert run.status == "warm_start_failed" and cause in run.message and "direct warm start's" in run.message
+
+
+@pytest.mark.parametrize("horizon", [2.3, 2.5])
+def test_a_huge_multiplier_does_not_round_away_its_slack(horizon):
+    """With a budget of zero the multiplier is about 1e4, and the slack 1e-9."""
+    problem = scalar(lambda t, x, u: x / 2 - u, 1, horizon, (-1, 2), budgets=[spend(0, 2)])
+    run = shooting.solve(problem)
+    assert run.method == "P3theta" and run.upper == pytest.approx(math.exp(horizon / 2), abs=1e-10)

@@ -32,7 +32,7 @@ from shooting.statement.model import Model
 
 INFEASIBLE = 1e-3  # a scaled miss that a finer control than the warm start's will not mend
 EXPLICIT_STEPS = 3840  # a model that needs more is left to the level form
-FIRST_WORK, MOST_WORK = 80, 1400  # and so is one that costs P3^θ this much, to its first extremal or in all
+FIRST_WORK, MOST_WORK = 120, 1400  # and so is one that costs P3^θ this much, to its first extremal or in all
 LEVEL_WORK, WORK_PER_FEATURE = 5000, 10  # after which the level form gives up too
 NEARLY = 1e-2  # a bracket this narrow, within its box, shows whether the control presses on that
 STOPS = "time_limit", "interrupted"

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from shooting.direct.mayer import END, START, Mayer
 from shooting.newton.extremal import Extremal
+from shooting.pontryagin.complementarity import fischer_burmeister
 
 GIVE = 1e-11  # a constraint may give by this much times its multiplier, so a redundant one is not singular
 
@@ -57,11 +58,10 @@ def terminal(mayer: Mayer, e: Extremal, exact: bool = False) -> Conditions:
     slopes[:d, 2 * d :] = -by_state.T
     if exact:
         slopes[:d, :d] = -END.hessians(mayer, e.data, [*rows, nu[None]])[0]
-    # Fischer and Burmeister's function: zero when ν > 0, slack > 0 and ν·slack = slackness.
     slack, held = GIVE * nu - g, np.arange(len(nu)) < mayer.held
-    root = np.sqrt(nu**2 + slack**2 + 2 * e.weights.slackness)
+    complementarity, root = fischer_burmeister(nu, slack, e.weights.slackness)
     by_slack = np.where(held, 1 - slack / root, 1)
     slopes[d:, :d] = -by_slack[:, None] * by_state
     slopes[d:, 2 * d :] = np.diag(held * (1 - nu / root) + GIVE * by_slack)
-    values = np.append(costate - cost - nu @ by_state, slack + held * (nu - root))
+    values = np.append(costate - cost - nu @ by_state, np.where(held, complementarity, slack))
     return Conditions(values, slopes, cost @ state + nu @ g)

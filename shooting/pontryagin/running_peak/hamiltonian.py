@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.nn import sigmoid
 from jaxtyping import Array, Float
 
+from shooting.pontryagin.complementarity import fischer_burmeister
 from shooting.pontryagin.running_peak.control_law import Barrier, Choice, Terms, minimise
 from shooting.pontryagin.running_peak.general_law import minimise_general
 from shooting.pontryagin.running_peak.smoothing import Smoothing, log_omega, xi_rate
@@ -113,6 +114,5 @@ class Pontryagin(NamedTuple):
         transversality = p - jax.grad(self.terminal_cost)(x, multipliers, data)
         count = len(self.system.inequalities(x, data))
         slack, nu = GIVE * multipliers - self.system.constraints(x, data), multipliers[:count]
-        # Fischer and Burmeister's function: zero when ν > 0, slack > 0 and ν·slack = slackness.
-        complementarity = nu + slack[:count] - jnp.sqrt(nu**2 + slack[:count] ** 2 + 2 * weights.slackness)
+        complementarity = fischer_burmeister(nu, slack[:count], weights.slackness)[0]
         return jnp.concatenate([transversality, log_p_xi[None], complementarity, slack[count:]])

@@ -20,7 +20,7 @@ def newton_step(laws, extremal):
 
 
 def cost(laws, extremal, segments):
-    """The compiled code works in chunks of one size, so all that grows is in NumPy, where it is traced."""
+    """All that grows is in NumPy, where it is traced."""
     places = np.linspace(0, len(extremal.times) - 1, segments + 1)
     guess = extremal.on_mesh(np.interp(places, np.arange(len(extremal.times)), extremal.times))
     seconds = min(timeit.repeat(lambda: newton_step(laws, guess), number=1, repeat=15))

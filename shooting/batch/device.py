@@ -115,24 +115,19 @@ class Chunk:
         found = jax.device_get(carry_on_devices(self.laws, self.devices, self.steps, self.stack(given)))
         results = (jax.tree.map(itemgetter(k), found) for k in range(len(given)))
 
-        def settled(lane: Lane) -> Settled | None:
-            times, nodes, nu, errors, too_long, (dense, local, tried), residual, jacobians, converged = next(
-                results
-            )
-            e = lane.seed._replace(times=times, nodes=nodes, multipliers=nu, data=lane.data)
-            e, n = e.at_nodes(np.arange(lane.nodes)), lane.nodes - 1
-            solved = Solved(e, e, True, None, Layers.of(e.times), errors[:n].copy(), residual, int(jacobians))
-            dense, local = jax.tree.map(lambda a: a[: 4 * n + 1], (dense, local))
-            counts = n * self.steps // 2, n * self.steps
-            tried = [(states[: k + 1], path[:k]) for k, (states, path) in zip(counts, tried, strict=True)]
-            sampled = e._replace(**dense), local, tried
-            return (
-                Settled(solved, lane.tolerance, too_long[:n].copy(), int(jacobians), sampled)
-                if converged
-                else None
-            )
+        return [self._settled(lane, *next(results)) if lane else None for lane in lanes]
 
-        return [settled(lane) if lane else None for lane in lanes]
+    def _settled(self, lane: Lane, e: Extremal, mesh_test: Any, sampled: Any, *ending: Any) -> Settled | None:
+        """Without the filling."""
+        (residual, jacobians, converged), n = ending, lane.nodes - 1
+        e = e._replace(weights=lane.seed.weights, data=lane.data).at_nodes(np.arange(n + 1))
+        errors, too_long = (part[:n].copy() for part in mesh_test)
+        dense, local = jax.tree.map(lambda part: part[: 4 * n + 1], sampled[:2])
+        counts = n * self.steps // 2, n * self.steps
+        tried = [(states[: k + 1], path[:k]) for k, (states, path) in zip(counts, sampled[2], strict=True)]
+        solved = Solved(e, e, True, None, Layers.of(e.times), errors, residual, int(jacobians))
+        here = Settled(solved, lane.tolerance, too_long, int(jacobians), (e._replace(**dense), local, tried))
+        return here if converged else None
 
 
 class _Traced(RunningPeak):
@@ -182,7 +177,7 @@ def _carry(laws: Pontryagin, steps: int, lane: Lane) -> tuple[Any, ...]:
     e, last = system.extremal(root.value), root.state
     too_long = mesh.measure(form, e, lane.tolerance, known._replace(matrix=last.matrix, errors=last.aux))
     ending = jnp.abs(last.correction).max(), last.jacobians, last.converged
-    return e.times, e.nodes, e.multipliers, last.aux, too_long, _sampled(form, e, steps), *ending
+    return e, (last.aux, too_long), _sampled(form, e, steps), *ending
 
 
 @partial(compiled, statics=3)

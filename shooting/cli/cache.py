@@ -1,4 +1,4 @@
-"""Keep compiled code between runs of the command, since compiling is most of a first solve."""
+"""Keep what XLA compiles between runs of the command."""
 
 import glob
 import os

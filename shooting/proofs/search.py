@@ -29,7 +29,7 @@ from shooting.statement.problem import Problem, model_of
 
 SOLVE_SHARE = 0.35  # of the time limit, when `certify` has to solve the problem itself
 TUBE_SHARE = 0.1  # of the time left, when a closer method is still to come
-COMPILING = 10.0  # about the seconds that a solve takes before it first looks at the clock
+COMPILING = 4.0  # about the seconds that a solve takes before it first looks at the clock
 CLOSE = 1e-3  # of the output's rise: a bound this near the run's peak needs no second method
 
 

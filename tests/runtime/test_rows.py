@@ -66,6 +66,7 @@ UNSUITED = {
     "LAPACK": lambda x: jnp.linalg.solve(np.eye(4) * 9 + jnp.outer(x, x), x),
     "single precision": lambda x: x.astype("float32").astype(float),
     "bits": lambda x: (9 * abs(x)).astype(int) & 5,
+    "sums of truths": lambda x: jnp.dot(x > 0, x < 1) + x,
     "complex": lambda x: abs(x + np.array([1j, 2, 3, 4])),
     "large": lambda x: jnp.sin(x[0] * np.arange(30_000)).sum() + x,
 }

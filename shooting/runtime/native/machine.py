@@ -17,7 +17,8 @@ from shooting.runtime.native.traces import run
 
 LANES = 4
 
-_FRAME = """define void @rows(ptr %shared, ptr %carried, ptr %table, ptr %results, i64 %count) nounwind {{
+_FRAME = """define void @rows(ptr %shared, ptr %carried, ptr %table, ptr %results, i64 %count)
+nounwind "probe-stack"="inline-asm" {{
 start:
 br label %row
 row:

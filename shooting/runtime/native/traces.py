@@ -12,15 +12,7 @@ from shooting.runtime.native import windows
 from shooting.runtime.native.scalars import OPERATIONS, Code, Scalars, Unsuited, Value, scalars
 
 DTYPES = "float64", "bool", "int32", "int64", "uint32", "uint64"
-SAME = {
-    "add_any": "add",
-    "sum": "add",
-    "prod": "mul",
-    "and": "mul",
-    "or": "max",
-    "lt_to": "lt",
-    "le_to": "le",
-}
+SAME = dict(add_any="add", sum="add", prod="mul", lt_to="lt", le_to="le") | {"and": "mul", "or": "max"}
 CALLS = "jit", "closed_call", "custom_jvp_call", "custom_vjp_call"
 EQUINOX = "maybe_set", "vprim", "select_if_vmap", "nonbatchable", "unvmap_any"  # in Diffrax's loop of stages
 
@@ -45,14 +37,12 @@ def run(code: Code, trace: Any, arguments: Sequence[Scalars]) -> list[Scalars]:
 def _results(code: Code, equation: Any, operands: list[Scalars]) -> Any:
     name, p, out, each = equation.primitive.name, equation.params, equation.outvars[0].aval, code.each
     a, *rest = operands or [None]
-    if name.removeprefix("reduce_") in ("and", "or", "not") and out.dtype != bool:
-        raise Unsuited(name)
-    if (plain := SAME.get(name, name)) in OPERATIONS:
-        return (
-            each("trunc", each(plain, *operands))
-            if name == "div" and out.dtype != float
-            else each(plain, *operands)
-        )
+    logical = name.removeprefix("reduce_") in ("and", "or", "not")
+    if (logical or name in ("dot_general", "scatter-add")) and logical != (out.dtype == bool):
+        raise Unsuited(name)  # bits of integers, and sums of truths
+    if SAME.get(name, name) in OPERATIONS:
+        result = each(SAME.get(name, name), *operands)
+        return each("trunc", result) if name == "div" and out.dtype != float else result
     if name in CALLS:
         return run(code, p.get("jaxpr") or p["call_jaxpr"], operands)
     if name in EQUINOX:

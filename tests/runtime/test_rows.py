@@ -37,6 +37,8 @@ SUITED = {
     "arithmetic": lambda x: (1 - x) * x[::-1] / (3 + x[0]) + 0 * x - x**3 + (2 + x * x) ** -2 + jnp.square(x),
     "library": lambda x: jnp.sin(x) + jnp.cos(x) * jnp.tan(x / 3) + jnp.arctan2(x, x[0]) + jnp.arctan(x),
     "hyperbolic": lambda x: jnp.sinh(x) * jnp.cosh(x) + jnp.tanh(x) + abs(x) ** x[1] + 2**x,
+    "base two": lambda x: jnp.exp2(x) + jnp.log2(2 + x) + jnp.log10(2 + x),
+    "running sums": lambda x: jnp.cumsum(x) * lax.cumsum(GRID * x, axis=1, reverse=True),
     "undefined": lambda x: jnp.stack([jnp.sqrt(x), jnp.log(x), jnp.arcsin(x), jnp.arccos(x), jnp.log1p(x)]),
     "sigmoids": lambda x: jax.nn.sigmoid(9 * x) + jax.nn.softplus(x) + jax.nn.logsumexp(x) + jnp.expm1(x),
     "kinks": lambda x: jnp.clip(x, -0.3, x[0]) + jnp.sign(x) * jax.nn.relu(x) + jnp.maximum(jnp.sqrt(x), 0.5),

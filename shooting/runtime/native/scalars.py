@@ -16,7 +16,7 @@ ORDER = dict(lt="less", le="less_equal", gt="greater", ge="greater_equal", eq="e
 INTRINSIC = dict(
     abs="fabs", max="maximum", min="minimum", sqrt="sqrt", floor="floor", ceil="ceil", trunc="trunc"
 )
-LIBRARY = "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "pow"
+LIBRARY = "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "pow", "exp2", "log2"
 OPERATIONS = (
     ARITHMETIC | ORDER | INTRINSIC | {name: name for name in (*LIBRARY, "exp", "expm1", "log", "log1p")}
 )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from itertools import accumulate
 from typing import Any
 
 import jax
@@ -45,8 +46,9 @@ def _results(code: Code, equation: Any, operands: list[Scalars]) -> Any:
         return each("trunc", result) if name == "div" and out.dtype != float else result
     if name in CALLS:
         return run(code, p.get("jaxpr") or p["call_jaxpr"], operands)
-    if name in EQUINOX:
-        trace = jax.make_jaxpr(partial(equation.primitive.impl, **p))(*(v.aval for v in equation.invars))
+    if name in EQUINOX or name == "call_hi_primitive":  # each is defined by plainer operations
+        expanded = partial(equation.primitive.impl if name in EQUINOX else equation.primitive.to_lojax, **p)
+        trace = jax.make_jaxpr(expanded)(*(v.aval for v in equation.invars))
         return run(code, trace, operands)[slice(None) if equation.primitive.multiple_results else 0]
     match name:
         case "reshape" | "squeeze" | "copy" | "stop_gradient" if name != "reshape" or not p["dimensions"]:
@@ -70,6 +72,10 @@ def _results(code: Code, equation: Any, operands: list[Scalars]) -> Any:
         case "integer_pow" | "square":
             power = reduce(partial(each, "mul"), [a] * abs(p.get("y", 2)), scalars(np.ones(a.shape)))
             return power if p.get("y", 2) >= 0 else each("div", 1.0, power)
+        case "one_minus_square":
+            return each("mul", each("sub", 1.0, a), each("add", 1.0, a))
+        case "polynomial":
+            return reduce(lambda total, c: each("add", each("mul", total, a), c), rest[::-1], 0.0)
         case "select_n":
             return _chosen(code, a, rest)
         case "reduce_sum" | "reduce_prod" | "reduce_max" | "reduce_min" | "reduce_and" | "reduce_or":
@@ -88,6 +94,11 @@ def _results(code: Code, equation: Any, operands: list[Scalars]) -> Any:
             wide = left.reshape(left.shape + (1,) * (right.ndim - summed - shared))
             products = each("mul", wide, np.expand_dims(right, list(range(summed + shared, left.ndim))))
             return _folded(code, "sum", products, range(summed))
+        case "cumsum":
+            rows = np.moveaxis(a, p["axis"], 0)[:: (order := -1 if p["reverse"] else 1)]
+            return np.moveaxis(
+                np.array([*accumulate(rows, partial(each, "add"))], object)[::order], 0, p["axis"]
+            )
         case "iota":
             return scalars(np.indices(p["shape"])[p["dimension"]])
         case "platform_index":

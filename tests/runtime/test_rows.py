@@ -52,6 +52,8 @@ SUITED = {
     "moves": lambda x: jnp.roll(jnp.pad(jnp.outer(x, x[::2]).T, ((1, 0), (0, 2)), constant_values=x[0]), 2),
     "pieces": lambda x: jnp.stack([*jnp.split(x, 2), x[1::2]], axis=1) * jnp.array([*x])[:3],
     "a table": lambda x: jnp.interp(x, KNOTS, np.sin(KNOTS)) + jnp.searchsorted(KNOTS, x, side="right"),
+    "a long table": lambda x: jnp.interp(x, np.linspace(-2, 2, 999), np.sin(np.arange(999))),
+    "past a table's ends": lambda x: lax.dynamic_slice(np.sin(np.arange(99)), [place(9 * x, 99)], [1]),
     "reading": lambda x: (GRID * x)[place(x, 3)] + (GRID * x)[:, place(x, 4)].sum(),
     "fixed reading": lambda x: x[np.array([3, 3, 0, 1])],
     "filling": lambda x: x.at[place(x, 4) + np.array([0, 2])].get(mode="fill", fill_value=7.0),
@@ -64,7 +66,7 @@ SUITED = {
     "polynomials": lambda x: jnp.polyval(x, x),
 }  # fmt: skip
 UNSUITED = {
-    "a long table": lambda x: jnp.interp(x, np.linspace(-2, 2, 999), np.sin(np.arange(999))),
+    "a long table that moves": lambda x: (x[1] * np.sin(np.arange(999)))[place(x, 999)],
     "LAPACK": lambda x: jnp.linalg.solve(np.eye(4) * 9 + jnp.outer(x, x), x),
     "single precision": lambda x: x.astype("float32").astype(float),
     "bits": lambda x: (9 * abs(x)).astype(int) & 5,
@@ -128,6 +130,15 @@ def test_any_number_of_rows_keep_their_shapes_and_order(rows, same):
     last, before = summed(Owner(), (), [x], np.zeros(3))
     totals = np.vstack([before, last])
     assert not totals[0].any() and np.array_equal(totals[1:], totals[:-1, ::-1] + x)
+
+
+def test_a_long_table_among_the_shared_numbers_is_read_in_place():
+    knots, t = np.linspace(0, 1, 5000) ** 2, np.append(np.linspace(-0.1, 1.1, 77), np.nan)
+    kernel, owner = RowKernel(lambda _, shared, t: shared[0] * jnp.interp(t, *shared[1:])), Owner()
+    for values in np.sin(99 * knots), np.cos(knots):
+        found = kernel(owner, (np.float64(2), knots, values), [t])
+        np.testing.assert_allclose(found, 2 * np.interp(t, knots, values), atol=1e-13)
+    assert owner.native
 
 
 def test_code_that_is_optimised_under_other_threads_gives_the_same_bits():

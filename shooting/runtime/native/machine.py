@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import Float
 
 from shooting.runtime.native.elementary import definition
-from shooting.runtime.native.scalars import Code, text
+from shooting.runtime.native.scalars import Code, double, text
 from shooting.runtime.native.traces import run
 
 LANES = 4
@@ -42,7 +42,8 @@ class Native:
 
     def __init__(self, trace: ClosedJaxpr) -> None:
         sizes = dict(zip(("shared", "carried", "own"), map(np.size, trace.in_avals), strict=True))  # type: ignore[arg-type]
-        self.lanes, code = 1 if sizes["carried"] else LANES, Code()
+        self.lanes = 1 if sizes["carried"] else LANES
+        code = Code(self.lanes)
         vectors = [np.array([f"%{name}.{k}" for k in range(n)], object) for name, n in sizes.items()]
         with np.errstate(all="ignore"):
             onward, results = run(code, trace, vectors)
@@ -53,6 +54,8 @@ class Native:
         body, self.outputs = "\n".join(code.lines), len(results)
         loads = "".join(_load(*at) for at in dict.fromkeys(re.findall(r"%(shared|carried|own)\.(\d+)", body)))
         source = _FRAME.format(last=code.block, inputs=sizes["own"], outputs=self.outputs, body=loads + body)
+        for table, name in code.tables.items():
+            source += f"\n{name} = private constant [{len(table)} x double] [{', '.join(map(double, table))}]"
         self.source = "\n".join([source, *map(definition, sorted(set(re.findall(r"@each_(\w+)", source))))])
         began = perf_counter()
         self.function = _compiled(self.source, self.lanes, effort=0)
@@ -92,7 +95,10 @@ def _compiled(source: str, lanes: int, effort: int) -> Any:
 
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    words = {key: f"<{lanes} x {kind}>" for key, kind in dict(V="double", I="i64", N="i32", B="i1").items()}
+    words = {
+        key: f"<{lanes} x {kind}>"
+        for key, kind in dict(V="double", I="i64", N="i32", B="i1", P="ptr").items()
+    }
     for key, word in (words | dict(U="<1 x double>", W=f"v{lanes}f64", M=f"v{lanes}i1")).items():
         source = source.replace(key, word)
     machine = llvm.Target.from_default_triple().create_target_machine(

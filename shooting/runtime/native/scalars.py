@@ -29,10 +29,11 @@ class Unsuited(Exception):
 class Code:
     """The body of one function. Its text names types by the capitals in `machine.py`."""
 
-    def __init__(self) -> None:
+    def __init__(self, lanes: int = 1) -> None:
+        self.tables: dict[tuple[Value, ...], str] = {}  # the name of each constant one
         self.lines: list[str] = []
         self.known: dict[str, str] = {}  # the register that holds the result of each instruction
-        self.block, self.operations = "row", 0
+        self.lanes, self.block, self.operations = lanes, "row", 0
 
     def emit(self, instruction: str) -> str:
         if (name := self.known.get(instruction)) is None:
@@ -74,6 +75,30 @@ class Code:
             return if_true if truth else if_false
         return self.emit(f"select B {self.emit(_nonzero(truth))}, V {text(if_true)}, V {text(if_false)}")
 
+    def lookup(self, table: tuple[Value, ...], index: str) -> str | None:
+        """The nearest entry of a table that lies in memory: a constant one, or a run of the shared vector."""
+        first, do, pick, last = (
+            str(table[0]).removeprefix("%shared."),
+            self.apply,
+            self.select,
+            len(table) - 1.0,
+        )
+        if not any(isinstance(entry, str) for entry in table):
+            base = self.tables.setdefault(table, f"@table{len(self.tables)}")
+        elif first.isdigit() and table == tuple(f"%shared.{int(first) + k}" for k in range(len(table))):
+            base = self.emit(f"getelementptr double, ptr %shared, i64 {first}")
+        else:
+            return None
+        within = pick(do("ge", index, 0.0), pick(do("le", index, last), index, last), 0.0)  # even from NaN
+        places, result = (
+            self.emit(f"getelementptr double, ptr {base}, I {self.emit(f'fptosi V {within} to I')}"),
+            "poison",
+        )
+        for lane in range(self.lanes):
+            entry = self.emit(f"load double, ptr {self.emit(f'extractelement P {places}, i32 {lane}')}")
+            result = self.emit(f"insertelement V {result}, double {entry}, i32 {lane}")
+        return result
+
     def loop(
         self, first: Sequence[Value], going: Callable[..., Value], step: Callable[..., Any]
     ) -> list[str]:
@@ -101,7 +126,11 @@ def scalars(numbers: Any) -> Scalars:
 
 
 def text(value: Value) -> str:
-    return value if isinstance(value, str) else f"splat (double 0x{struct.pack('>d', value).hex()})"
+    return value if isinstance(value, str) else f"splat ({double(value)})"
+
+
+def double(number: Value) -> str:
+    return f"double 0x{struct.pack('>d', number).hex()}"
 
 
 def _nonzero(value: Value) -> str:

@@ -10,7 +10,10 @@ from jax.lax import GatherScatterMode
 
 from shooting.runtime.native.scalars import Code, Scalars, Unsuited, Value, scalars
 
-MOST_PLACES = 200  # a longer table is better searched by XLA
+FEW_PLACES, MOST_PLACES = (
+    8,
+    200,
+)  # past the first a table is read from memory; failing that, past the second by XLA
 
 
 def moved(code: Code, name: str, p: Any, shape: tuple[int, ...], operands: list[Scalars]) -> Any:
@@ -87,6 +90,9 @@ def _places(code: Code, a: Scalars, starts: Any, sizes: Any, clamp: bool) -> Ite
 
 
 def _read(code: Code, a: Scalars, starts: Any, sizes: Any, fill: Any = None) -> Scalars:
+    index = np.asarray(starts[0]).item() if a.ndim == 1 and len(a) > FEW_PLACES and sizes[0] == 1 else None
+    if isinstance(index, str) and fill is None and (entry := code.lookup(tuple(a), index)):
+        return np.array([entry], object)
     result = None if fill is None else scalars(np.full(sizes, fill))
     for there, part in _places(code, a, starts, sizes, clamp=fill is None):
         result = a[part] if result is None else code.each("select", there, a[part], result)

@@ -3,7 +3,6 @@
 import logging
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from itertools import takewhile
 
 import jax
 import jax.numpy as jnp
@@ -147,7 +146,7 @@ def test_code_that_is_optimised_under_other_threads_gives_the_same_bits():
     first, ((code, *_),) = kernel(owner, (), rows), owner.cache.values()
     code.credit, plain = 1e-9, code.function
     with ThreadPoolExecutor(4) as pool:
-        for _ in takewhile(lambda _: code.function is plain, range(5000)):
+        for _ in range(5):
             assert all(np.array_equal(first, a) for a in pool.map(partial(kernel, owner, ()), [rows] * 8))
     assert code.function is not plain and np.array_equal(first, kernel(owner, (), rows))
 

@@ -3,7 +3,6 @@
 import ctypes
 import re
 import weakref
-from threading import Thread
 from time import perf_counter
 from typing import Any
 
@@ -16,6 +15,7 @@ from shooting.runtime.native.scalars import Code, double, text
 from shooting.runtime.native.traces import run
 
 LANES = 4
+PATIENCE = 5  # code is optimised once it has run this many times as long as it took to compile
 
 _FRAME = """define void @rows(ptr %shared, ptr %carried, ptr %table, ptr %results, i64 %count)
 nounwind "probe-stack"="inline-asm" {{
@@ -59,17 +59,14 @@ class Native:
         self.source = "\n".join([source, *map(definition, sorted(set(re.findall(r"@each_(\w+)", source))))])
         began = perf_counter()
         self.function = _compiled(self.source, self.lanes, effort=0)
-        self.credit = perf_counter() - began  # once it has run as long, it is worth optimising
-
-    def optimise(self) -> None:
-        self.function = _compiled(self.source, self.lanes, effort=1)
+        self.credit = PATIENCE * (perf_counter() - began)
 
     def __call__(self, shared: Any, carried: Any, table: Float[np.ndarray, "rows inputs"]) -> tuple[Any, Any]:
         (count, inputs), lanes = table.shape, self.lanes
         blocks = -(-count // lanes)
         if self.credit < 0:
             self.credit = np.inf
-            Thread(target=self.optimise).start()
+            self.function = _compiled(self.source, lanes, effort=1)
         table = table.take(np.arange(blocks * lanes), axis=0, mode="clip").reshape(blocks, lanes, inputs)
         results = np.empty((blocks, self.outputs, lanes))
         arrays = [np.array(a, float, order="C") for a in (shared, carried, table.mT)]
